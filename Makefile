@@ -1,0 +1,26 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: test lint demo bench
+
+test: .venv/dev.installed
+	$(BIN)/python -m pytest -q -n 2
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+demo: .venv/demo.installed
+	$(BIN)/mpiexec -n 2 $(BIN)/python examples/controller_design.py
+
+bench: .venv/bench.installed
+	for script in benchmarks/[a-z]*.py; do $(BIN)/python $$script || exit 1; done
+
+.venv/demo.installed: EXTRAS = mpich,plot
+.venv/dev.installed: EXTRAS = dev
+.venv/bench.installed: EXTRAS = bench
+.venv/%.installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
+	touch $@

@@ -1,0 +1,1 @@
+"""The CVXPY atoms that users write around nonconvex parts."""

@@ -1,0 +1,1 @@
+"""The algorithms, one a file. Each is frozen options with `start` and `step`."""

@@ -1,0 +1,1 @@
+"""Methods for one problem, which solve a sequence of convex subproblems."""

@@ -1,0 +1,139 @@
+"""What the sequential methods share: their start, and the judgement of feasibility and convergence."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.convex_model import Step
+from scpdecomp.subproblem.model import Model, Point
+from scpdecomp.subproblem.optimality import residuals
+from scpdecomp.subproblem.scaling import Scaling, probe
+from scpdecomp.subproblem.start import find_start
+
+T = TypeVar("T")
+
+# A violation this small beside the terms that cancel in it is rounding, however large they are.
+_ROUNDING = 1e-10
+# Feasible iterates that grow to this multiple of the start, while the objective falls, show unboundedness.
+_DIVERGENCE = 1e10
+
+
+class Origin(NamedTuple):
+    """What a run keeps of its start."""
+
+    scaling: Scaling
+    value: float
+    size: float
+
+
+class Verdict(NamedTuple):
+    stationarity: float = math.inf
+    objective_size: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """`given` holds the user's start, with NaN where there is none."""
+
+    model: Model
+    solver: Solver
+    given: Array
+    tol: float
+    seed: tuple[int, ...]
+
+    @property
+    def accuracy(self) -> float:
+        return min(max(1e-3 * self.tol, 1e-13), 1e-8)
+
+    def cached(self, key: Any, build: Callable[[], T], per_parameters: bool = False) -> T:
+        cache = self.model.bound_cache if per_parameters else self.model.cache
+        if key not in cache:
+            cache[key] = build()
+        return cache[key]
+
+    def begin(self, attempt: int = 0) -> tuple[Point, Origin | None, Report]:
+        """Find a start. Later attempts draw another, or move off the user's. No origin means the run has ended."""
+        rng, given = np.random.default_rng([*self.seed, attempt]), self.given
+        if attempt:
+            given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(np.abs(given), 1) * rng.standard_normal(len(given))
+        point, failure = find_start(self.model, given, rng, self.solver, self.tol, inside=attempt > 0)
+        if failure is None:
+            origin = Origin(probe(self.model, point), point.value, max(largest(point.x), 1.0))
+            return point, origin, self.report(point)
+        if failure.outcome is Outcome.INFEASIBLE:
+            return point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other.")
+        return point, None, self.solver_error(point, failure)
+
+    def feasible(self, point: Point) -> bool:
+        if point.violation <= self.tol:
+            return True
+        if not point.violation < 1e6 * self.tol:
+            return False
+        return bool((point.excess <= self.tol + _ROUNDING * self.model.magnitudes(point)).all())
+
+    def report(self, point: Point, verdict: Verdict = Verdict(), z: Array | None = None, **details: float) -> Report:
+        return Report(point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z, details=details)
+
+    def end(self, point: Point, status: Status, message: str) -> Report:
+        return finish(self.report(point), status, message)
+
+    def solver_error(self, point: Point, step: Step) -> Report:
+        return self.end(point, Status.SOLVER_ERROR, f"No attempt solved the convex subproblem ({step.report}).")
+
+    def floor(self, origin: Origin, point: Point) -> float:
+        """Return the least size against which the objective is judged: one, unless the objective is smaller."""
+        return min(1.0, max(origin.scaling.objective, abs(point.value - origin.value)))
+
+    def judge(self, origin: Origin, point: Point, step: Step) -> Verdict:
+        floor, scale = self.floor(origin, point), origin.scaling.variables(self.model, point.x)
+        gradient, gap, size = residuals(self.model, point, step, scale, floor)
+        worst = max(gradient, abs(gap) / max(floor, 1e-3 * size, min(abs(point.value), size)))
+        return Verdict(worst if math.isfinite(gradient + gap) else math.inf, size)
+
+    def violation_residual(self, origin: Origin, point: Point, step: Step, price: Array) -> float:
+        """Return how far the point is from a stationary point of its priced violation."""
+        total = float(price @ np.maximum(point.excess[self.model.elastic], 0))
+        unit = min(total, largest(price * origin.scaling.constraints))
+        if unit <= 0:
+            return math.inf
+        gradient, gap, _ = residuals(self.model, point, step, origin.scaling.variables(self.model, point.x), unit, 0.0)
+        return max(gradient, abs(total + gap) / unit)
+
+    def diverged(self, origin: Origin, point: Point) -> bool:
+        far = largest(point.x) > _DIVERGENCE * origin.size and point.value < origin.value - origin.scaling.objective
+        deep = point.value < origin.value - _DIVERGENCE**2 * max(origin.scaling.objective, 1.0)
+        if not (far or deep):
+            return False
+        return bool((point.excess <= self.tol * np.maximum(1, self.model.magnitudes(point))).all())
+
+    def conclude(self, origin: Origin, point: Point, report: Report, settled: bool) -> Report:
+        """End the run if it has converged or diverged. `settled` says that the steps have become short."""
+        if report.feasible and report.stationarity <= self.tol and settled:
+            return finish(report, Status.CONVERGED, "The optimality conditions hold.")
+        if self.diverged(origin, point):
+            return finish(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
+        return report
+
+    def settled(self, origin: Origin, old: Point, new: Point, before: Verdict) -> bool:
+        """The conditions can hold while Newton-like steps still gain digits, so ask for them twice or a short step."""
+        step = largest((new.x - old.x) / origin.scaling.variables(self.model, old.x))
+        return before.stationarity <= self.tol or step <= math.sqrt(self.tol)
+
+
+def finish(report: Report, status: Status, message: str) -> Report:
+    report.status, report.message = status, message
+    return report
+
+
+LOCALLY_INFEASIBLE = (
+    "The violation has a local minimum above zero here, and other starts did no better. "
+    "The problem may be infeasible; starts=N searches further."
+)

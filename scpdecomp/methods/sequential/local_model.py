@@ -1,0 +1,50 @@
+"""The subproblem that the full-step and trust-region methods share."""
+
+from typing import Any
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.methods.sequential.context import Context
+from scpdecomp.subproblem.convex_model import Part, Quadratic, Subproblem
+from scpdecomp.subproblem.curvature import Curvature
+from scpdecomp.subproblem.model import Model, Point
+from scpdecomp.subproblem.parts import Box, Slacks
+from scpdecomp.subproblem.surrogates.selection import select
+
+HESSIANS = ("exact", "none")
+
+
+class LocalModel:
+    """Each mark's own convex model, the Lagrangian's curvature for the rest, and maybe slacks and a box."""
+
+    def __init__(self, model: Model, globalised: bool) -> None:
+        selection = select(model, split=True, scalar_products=False)
+        self.surrogates, self.depends_on_parameters = selection.surrogates, selection.depends_on_parameters
+        J = model.marks.jacobian_pattern
+        self.slacks, self.box = Slacks(), Box(np.unique(J.cols[model.inexact[J.rows]]))
+        own: list[Part] = [self.slacks, self.box] if globalised else []
+        self.subproblem = Subproblem(model, [*own, *self.surrogates])
+        self._modelled = selection.modelled | ~model.inexact
+        self._curvature: Curvature | None = None
+
+    def weights(self) -> list[Any]:
+        return [surrogate.published_weights() for surrogate in self.surrogates]
+
+    def quadratic(self, hessian: str, point: Point, z: Array, scale: Array) -> Quadratic | None:
+        if hessian == "none" or self._modelled.all():
+            return None
+        model = self.subproblem.model
+        if self._curvature is None:
+            self._curvature = Curvature(model, self._modelled)
+        return self._curvature(point, model.mark_multipliers(z), scale)
+
+
+def local_model(context: Context, globalised: bool) -> LocalModel:
+    def build() -> LocalModel:
+        return LocalModel(context.model, globalised)
+
+    in_matrix = any(site.in_matrix for site in context.model.sites)
+    local = context.cached((LocalModel, globalised), build, per_parameters=in_matrix)
+    context.solver.require(local.subproblem.cones)
+    return local

@@ -1,0 +1,201 @@
+"""Sequential convex programming with a trust region and an exact penalty.
+
+With v the weighted violation of the constraints that have a marked part, and m and l the convex models of
+the objective and of v, a step d minimises
+
+    m(d) + d' H d / 2 + penalty * l(d)   subject to the convex constraints and |d_i| <= radius * scale_i.
+
+It is taken if ``f + penalty * v`` falls by a share of what the model promised; a second-order correction is
+tried first if it does not. The penalty grows until the step gains a share of the feasibility that could be
+gained (Byrd, Nocedal and Waltz, "Steering exact penalty methods for nonlinear programming").
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, Verdict, finish
+from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.options import require_choice, require_number
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.subproblem.convex_model import Step
+from scpdecomp.subproblem.model import Point
+from scpdecomp.subproblem.parts import SlackSetting
+
+# Shares of the promised decrease: to take a step, to keep the radius, and to widen it.
+_TAKE, _KEEP, _WIDEN = 1e-4, 0.25, 0.7
+_STEERING_SHARE = 0.1
+_SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-11, 1e3
+_PENALTY_RANGE = 1e10
+_RESTARTS = 3
+_PATIENCE = 5
+
+
+class State(NamedTuple):
+    point: Point
+    origin: Origin
+    radius: float
+    penalty: float
+    z: Array
+    weights: list[Any]
+    verdict: Verdict = Verdict()
+    # Iterations in a row that gained nothing above rounding, and starts given up as locally infeasible.
+    idle: int = 0
+    restarts: int = 0
+
+
+class _Iteration:
+    """The subproblems of one iteration, which differ in the penalty and the objective's weight."""
+
+    def __init__(self, context: Context, state: State, hessian: str) -> None:
+        self.context, self.state, self.local = context, state, local_model(context, globalised=True)
+        point, origin = state.point, state.origin
+        self.scale = origin.scaling.variables(context.model, point.x)
+        self.row_weights = 1 / origin.scaling.constraints
+        self.unit = max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
+        self.quadratic = self.local.quadratic(hessian, point, state.z, self.scale)
+        # A vanishing proximal term picks the shortest of equally good steps.
+        self.prox = np.zeros(context.model.n)
+        self.prox[self.local.box.variables] = self.unit * np.clip(1e-2 * state.verdict.stationarity, 1e-7, 1e-3)
+        self.prox /= (self.scale * max(state.radius, 1.0)) ** 2
+
+    def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None) -> Step:
+        context, state = self.context, self.state
+        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, *state.weights]
+        return self.local.subproblem.solve(
+            state.point,
+            settings,
+            context.solver,
+            context.accuracy,
+            scale=self.scale,
+            unit=self.unit,
+            cost=cost,
+            prox=self.prox,
+            quadratic=self.quadratic,
+            y=y,
+            persist=y is None,
+        )
+
+    def violation(self, point: Point) -> float:
+        return float(self.row_weights @ np.maximum(point.excess[self.context.model.elastic], 0))
+
+    def missed(self, step: Step) -> float:
+        """Return the violation that a step leaves in the model, ignoring what is only the solver's tolerance."""
+        slack = self.local.slacks.read(step.v, len(self.row_weights))
+        return float(self.row_weights @ np.where(slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.tol, slack, 0))
+
+    def steer(self) -> tuple[Step, float, Step | None]:
+        """Return the step, its penalty, and the step for feasibility alone if that was needed."""
+        penalty, current = self.state.penalty, self.violation(self.state.point)
+        limit = _PENALTY_RANGE * max(self.state.origin.scaling.objective, self.unit)
+        step, restoring = self.solve(penalty), None
+        while penalty < limit:
+            if step.found:
+                missed = self.missed(step)
+                if missed == 0:
+                    break
+                restoring = self.solve(penalty, cost=0.0)
+                if not restoring.found:
+                    return step, penalty, None
+                least = self.missed(restoring)
+                promised = self.state.point.value + penalty * current - step.value
+                gained = current - missed
+                enough = gained >= _STEERING_SHARE * (current - least) - 1e-9 * current
+                if least > 0 and enough and promised >= _STEERING_SHARE * penalty * gained:
+                    break
+            elif step.outcome is not Outcome.UNBOUNDED or not len(self.row_weights):
+                break
+            penalty *= 10
+            step = self.solve(penalty)
+        return step, penalty, restoring
+
+
+@dataclass(frozen=True)
+class TrustRegion:
+    hessian: str = "exact"
+    radius: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("hessian", self.hessian, HESSIANS)
+        require_number("radius", self.radius, above=0.0)
+
+    def start(self, context: Context, attempt: int = 0) -> tuple[State | None, Report]:
+        weights = local_model(context, globalised=True).weights()
+        point, origin, report = context.begin(attempt)
+        if origin is None:
+            return None, report
+        z = np.zeros(context.model.form.cones.rows)
+        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt), report
+
+    def step(self, context: Context, state: State) -> tuple[State | None, Report]:
+        model, point, origin = context.model, state.point, state.origin
+        iteration = _Iteration(context, state, self.hessian)
+        step, penalty, restoring = iteration.steer()
+        if step.outcome is Outcome.UNBOUNDED:
+            return self._follow_ray(context, state, iteration)
+        if not step.found:
+            state = state._replace(radius=state.radius / 4, idle=state.idle + 1)
+            return state, context.solver_error(point, step) if state.idle > _PATIENCE else context.report(point)
+
+        def merit(at: Point) -> float:
+            return at.value + penalty * iteration.violation(at) if model.usable(at) else np.inf
+
+        before = merit(point)
+        promised = before - step.value
+        noise = 10 * context.accuracy * max(iteration.unit, 1e-2 * penalty) + 1e-14 * abs(before)
+        new = model.point(step.x)
+        length = largest(((step.x - point.x) / iteration.scale)[iteration.local.box.variables])
+        ratio = (before - merit(new) + noise) / (max(promised, 0) + noise)
+        if ratio < _WIDEN and new.finite and len(model.elastic):
+            correction = iteration.solve(penalty, y=point.y + new.y - model.predict(point, new.x))
+            if correction.found and merit(corrected := model.point(correction.x)) < merit(new):
+                new, ratio = corrected, (before - merit(corrected) + noise) / (max(promised, 0) + noise)
+
+        radius = state.radius
+        if ratio < _KEEP:
+            radius = min(radius, length) * (0.5 if ratio >= _TAKE else 0.25)
+        elif ratio >= _WIDEN:
+            radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
+        idle = state.idle + 1 if promised <= noise else 0
+        if ratio < _TAKE:
+            new = point
+        verdict = context.judge(origin, new, step._replace(x=new.x) if new is not point else step)
+        if idle and verdict.stationarity > context.tol and (at_old := context.judge(origin, point, step)).stationarity <= context.tol:
+            new, verdict = point, at_old
+        if verdict.stationarity < 0.5 * state.verdict.stationarity or new.violation < 0.5 * point.violation > context.tol:
+            idle = min(idle, 1)
+
+        report = context.report(new, verdict, step.z, radius=radius, penalty=penalty)
+        settled = idle > 0 if new is point else context.settled(origin, point, new, state.verdict)
+        context.conclude(origin, new, report, settled)
+        stuck = radius < _SMALLEST_RADIUS or idle > _PATIENCE
+        if report.status is None and not report.feasible and restoring is not None:
+            residual = context.violation_residual(origin, point, restoring, penalty * iteration.row_weights)
+            if residual <= (np.sqrt(context.tol) if stuck else 10 * context.tol):
+                if state.restarts < _RESTARTS:
+                    return self.start(context, state.restarts + 1)
+                finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
+        if report.status is None and stuck:
+            finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
+        surrogates = zip(iteration.local.surrogates, state.weights)
+        weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in surrogates]
+        return State(new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts), report
+
+    def _follow_ray(self, context: Context, state: State, iteration: _Iteration) -> tuple[State | None, Report]:
+        """A ray moves no marked variable, so the problem is unbounded as soon as it has a feasible point."""
+        point, penalty = state.point, state.penalty
+        if context.feasible(point):
+            return state, context.end(point, Status.UNBOUNDED, "The objective improves without limit along a feasible ray.")
+        step = iteration.solve(penalty, cost=0.0)
+        if not step.found:
+            return state, context.solver_error(point, step)
+        new = context.model.point(step.x)
+        if context.model.usable(new) and iteration.violation(new) < iteration.violation(point):
+            return state._replace(point=new), context.report(new)
+        if state.radius < _SMALLEST_RADIUS:
+            return state, context.end(point, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
+        return state._replace(radius=state.radius / 4), context.report(point)

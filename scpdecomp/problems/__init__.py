@@ -1,0 +1,1 @@
+"""The problem classes: they check the input, choose the method and share out the work."""

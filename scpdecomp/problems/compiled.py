@@ -1,0 +1,134 @@
+"""A problem's compiled model, and one run of a method on it."""
+
+import dataclasses
+import time
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.errors import ModelError
+from scpdecomp.methods.sequential.context import Context
+from scpdecomp.runtime.driver import Limits, Method, drive
+from scpdecomp.runtime.options import Options
+from scpdecomp.runtime.result import Directory, Iteration, Result
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.constraints import Stated
+from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.leaves import Leaves
+from scpdecomp.subproblem.marking import Marking
+from scpdecomp.subproblem.model import Model
+
+
+class Plan(NamedTuple):
+    """What the runs of one call share."""
+
+    name: str
+    method: Method
+    options: Options
+    solver: Solver
+    limits: Limits
+
+
+class Compiled:
+    """Compiles when first asked to, and again only if a parameter that is built in by value has changed."""
+
+    def __init__(self, objective: cp.Expression, sign: float, constraints: Sequence[Stated]) -> None:
+        self.leaves = Leaves(objective, [stated.source for stated in constraints])
+        self.compilations = 0
+        self._objective, self._sign, self._constraints = objective if sign > 0 else -objective, sign, constraints
+        self._marking: Marking | None = None
+        self._model: Model | None = None
+        self._built_in, self._built_with = np.zeros(0, np.intp), np.zeros(0)
+
+    def marking(self) -> Marking:
+        if self._marking is None:
+            self._marking = Marking(self._objective, self._constraints)
+        return self._marking
+
+    def bind(self, theta: Array) -> Model:
+        model = self._model
+        if model is None or (len(self._built_in) and (theta[self._built_in] != self._built_with).any()):
+            model = self._compile(theta)
+        undefined = model.bind(theta)
+        if undefined is not None:
+            raise ModelError(f"{describe(undefined)} is NaN or infinite for these parameter values.")
+        if not self._checked_symmetry:
+            self._checked_symmetry = True
+            self._warn_if_asymmetric(model)
+        return model
+
+    def _compile(self, theta: Array) -> Model:
+        with self.leaves.theta.assigned(theta):
+            self._model = model = Model(self.marking(), self.leaves)
+        self.compilations += 1
+        built_in = np.zeros(len(theta), bool)
+        for parameter_id in model.by_value:
+            built_in[self.leaves.theta.spans[parameter_id]] = True
+        self._built_in, self._built_with = np.flatnonzero(built_in), theta[built_in]
+        self._checked_symmetry = False
+        x = self.leaves.x
+        variables = {v.id: (v.name(), x.entries[v.id].reshape(v.shape, order="F")) for v in x.leaves}
+        duals = {c.source.id: c.dual_layout(first) for c, first in zip(self._constraints, model.first_rows)}
+        self.directory = Directory(variables, duals)
+        return model
+
+    def _warn_if_asymmetric(self, model: Model) -> None:
+        matrices = [k for k, stated in enumerate(self._constraints) if stated.is_matrix]
+        if not matrices:
+            return
+        x, tape = np.random.default_rng(0).uniform(0.5, 1.5, model.n), model.measure.tape
+        y = np.nan_to_num(model.point(x).y, posinf=0.0, neginf=0.0)
+        values = tape.values(tape.run(model.theta, np.concatenate([x, y])))
+        for k in matrices:
+            matrix = values[model.measure.members[k][0]]
+            if largest(matrix - matrix.T) > 1e-8 * largest(matrix):
+                warnings.warn(
+                    f"The matrix in constraint {k}, {describe(self._constraints[k].source)}, is not symmetric. "
+                    "The inequality applies to its symmetric part.",
+                    stacklevel=2,
+                )
+
+    def run(self, plan: Plan, theta: Array, given: Array, start: int = 0) -> Result:
+        """Solve for these parameters, from the given values or from random start number `start`."""
+        began, options, solver = time.perf_counter(), plan.options, plan.solver
+        compilations, solver.recoveries = self.compilations, 0
+        model = self.bind(theta)
+        compiling = time.perf_counter() - began if self.compilations > compilations else 0.0
+        model.seconds = seconds = {"compile": compiling, "solver": 0.0, "derivatives": 0.0}
+        solver.require(model.form.cones)
+
+        def observe(row: Iteration, x: Array) -> bool:
+            assert options.callback is not None
+            with self.leaves.x.assigned(x), self.leaves.theta.assigned(theta):
+                answer = options.callback(dataclasses.replace(row, _point=(self.directory, x)))
+            return answer is True or answer is np.True_
+
+        context = Context(model, solver, given, options.tol, (options.seed, start))
+        best, status, message, history = drive(
+            plan.method, context, options, plan.limits, self._sign, observe if options.callback else None
+        )
+        if best.value != best.value:
+            best = context.report(model.point(best.x))
+        if solver.recoveries:
+            message += f" The solver needed a second attempt on {solver.recoveries} subproblems."
+        seconds["total"] = time.perf_counter() - began
+        return Result(
+            status,
+            message,
+            plan.name,
+            self._sign * best.value,
+            best.violation,
+            best.stationarity,
+            None if best.bound is None else self._sign * best.bound,
+            len(history),
+            self.compilations,
+            seconds,
+            history,
+            best.x,
+            best.z,
+            self.directory,
+        )

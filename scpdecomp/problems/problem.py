@@ -1,0 +1,271 @@
+"""One nonconvex problem, solved once, from many starts or for many scenarios."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.errors import ModelError
+from scpdecomp.problems import choice
+from scpdecomp.problems.compiled import Compiled, Plan
+from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
+from scpdecomp.runtime import progress
+from scpdecomp.runtime.driver import Limits
+from scpdecomp.runtime.options import Options, given, require_count
+from scpdecomp.runtime.ranks import Ranks, one_thread
+from scpdecomp.runtime.result import Batch, Directory, Iteration, Result
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.constraints import state
+from scpdecomp.subproblem.explain import Explanation, explain
+
+
+class Problem:
+    """A problem stated in CVXPY, whose nonconvex parts are marked by the user or automatically.
+
+    Parameters
+    ----------
+    objective : cvxpy.Minimize or cvxpy.Maximize
+        The objective.
+    constraints : list of cvxpy.Constraint, optional
+        The constraints.
+    """
+
+    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None) -> None:
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise ModelError(f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {type(objective).__name__}.")
+        if isinstance(constraints, cp.Constraint):
+            constraints = [constraints]
+        self._objective, self._constraints = objective, list(() if constraints is None else constraints)
+        for k, constraint in enumerate(self._constraints):
+            if not isinstance(constraint, cp.Constraint):
+                raise ModelError(f"Constraint {k} is {constraint!r}, which is not a CVXPY constraint.")
+        self._sign = 1.0 if isinstance(objective, cp.Minimize) else -1.0
+        self._lazy: Compiled | None = None
+
+    @property
+    def objective(self) -> cp.Minimize | cp.Maximize:
+        """The objective."""
+        return self._objective
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """A copy of the list of constraints."""
+        return list(self._constraints)
+
+    def variables(self) -> list[cp.Variable]:
+        """Return the problem's variables."""
+        return list(self._compiled.leaves.x.leaves)
+
+    def parameters(self) -> list[cp.Parameter]:
+        """Return the problem's parameters."""
+        return list(self._compiled.leaves.theta.leaves)
+
+    @property
+    def _compiled(self) -> Compiled:
+        if self._lazy is None:
+            self._lazy = Compiled(self._objective.expr, self._sign, [state(c) for c in self._constraints])
+        return self._lazy
+
+    def explain(self) -> Explanation:
+        """Return a table of what is approximated and how, and which method ``"auto"`` picks."""
+        sites = self._compiled.marking().sites
+        method = choice.automatic(sites)
+        return explain(sites, method, method in choice.BOUNDING)
+
+    def solve(
+        self,
+        method: str = "auto",
+        *,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        tol: float | None = None,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+        verbose: bool = False,
+        callback: Callable[[Iteration], Any] | None = None,
+        comm: Any = None,
+        starts: int = 1,
+        **options: Any,
+    ) -> Result:
+        """Solve the problem, and set the variables' ``value`` and the constraints' ``dual_value``.
+
+        Parameters
+        ----------
+        method : str
+            ``"auto"``, ``"trust-region"``, ``"full-step"``, ``"inner"`` or ``"convex-concave"``.
+        solver : str, optional
+            The convex solver: Clarabel by default, or any installed CVXPY solver.
+        solver_options : dict, optional
+            Settings of that solver.
+        tol : float, optional
+            The largest violation and stationarity that count as converged; 1e-6 by default.
+        max_iters : int, optional
+            The most iterations of each run; 500 by default.
+        time_limit : float, optional
+            The most seconds for the whole call. It is checked between iterations.
+        seed : int, optional
+            Seeds random starts; 0 by default, so runs repeat.
+        verbose : bool
+            Print a table of iterations, or a progress bar over starts.
+        callback : callable, optional
+            Called with an `Iteration` after each iteration. Returning True stops the run.
+        comm : mpi4py.MPI.Comm, optional
+            The ranks that share the starts: by default the world under a launcher. One start is always local.
+        starts : int
+            The number of starts: the variables' values first, then random ones. The best result is returned.
+        **options
+            The method's own options.
+        """
+        require_count("starts", starts, least=1)
+        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
+        common["verbose"] = verbose
+
+        def prepare(shared: bool) -> tuple[Plan, Array, Array]:
+            plan = self._plan(method, solver, solver_options, common, options, shared)
+            return plan, self._compiled.leaves.parameter_values(), self._compiled.leaves.start_values()
+
+        if starts == 1:
+            with np.errstate(all="ignore"):
+                result = self._compiled.run(*prepare(shared=False))
+        else:
+            ranks = Ranks(comm)
+            plan, theta, start = ranks.agree(lambda: prepare(shared=True))
+
+            def run(index: int) -> Result:
+                return self._compiled.run(plan, theta, start if index == 0 else np.full_like(start, np.nan), index)
+
+            result = self._best(self._share(ranks, starts, "start", run, verbose), plan.options.tol)
+        self._store(result)
+        if verbose:
+            progress.say(result)
+        return result
+
+    def solve_scenarios(
+        self,
+        scenarios: Mapping[cp.Parameter, Any] | Scenarios,
+        method: str = "auto",
+        *,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        tol: float | None = None,
+        max_iters: int | None = None,
+        time_limit: float | None = None,
+        seed: int | None = None,
+        verbose: bool = False,
+        callback: Callable[[Iteration], Any] | None = None,
+        comm: Any = None,
+        starts: int = 1,
+        **options: Any,
+    ) -> Batch:
+        """Solve the problem for each scenario, spread over the ranks. Every rank gets every result.
+
+        Each scenario starts from the variables' values, and leaves them and the parameters as they were.
+
+        Parameters
+        ----------
+        scenarios : dict or Scenarios
+            ``{parameter: array}`` with one row for each scenario. Other parameters keep their value.
+        method, solver, solver_options, tol, max_iters, time_limit, seed, callback, comm, starts, **options
+            As in `solve`.
+        verbose : bool
+            Show a progress bar.
+        """
+        require_count("starts", starts, least=1)
+        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
+        ranks = Ranks(comm)
+        plan, table, start = ranks.agree(
+            lambda: (
+                self._plan(method, solver, solver_options, common, options, shared=True),
+                ScenarioTable(scenarios, self._compiled.leaves),
+                self._compiled.leaves.start_values(),
+            )
+        )
+        compiled, drawn = self._compiled, np.full_like(start, np.nan)
+
+        def run(index: int) -> Result:
+            theta = table.theta(index)
+            if starts == 1:
+                return compiled.run(plan, theta, start)
+            runs = [compiled.run(plan, theta, drawn if k else start, k) for k in range(starts)]
+            return self._best(runs, plan.options.tol)
+
+        batch = Batch(self._share(ranks, table.count, "scenario", run, verbose))
+        if verbose:
+            progress.say(batch)
+        return batch
+
+    def _plan(
+        self,
+        method: str,
+        solver: str | None,
+        solver_options: Mapping[str, Any] | None,
+        common: Mapping[str, Any],
+        own: Mapping[str, Any],
+        shared: bool,
+    ) -> Plan:
+        began, options = time.perf_counter(), Options(**common)
+        if shared:
+            options = dataclasses.replace(options, verbose=False)
+        if not isinstance(solver_options, Mapping | None):
+            raise ModelError(f"solver_options must be a dict, not {solver_options!r}.")
+        name, configured = choice.choose(method, self._compiled.marking().sites, own)
+        backend = Solver(solver, solver_options or {}, threads=int(shared))
+        return Plan(name, configured, options, backend, Limits(began + options.time_limit))
+
+    def _share(self, ranks: Ranks, count: int, unit: str, run: Callable[[int], Result], verbose: bool) -> list[Result]:
+        def work() -> list[Result]:
+            results = []
+            with one_thread(), np.errstate(all="ignore"):
+                for index in progress.with_bar(ranks.share(count), count, unit, verbose):
+                    ranks.task = f"{unit} {index}"
+                    results.append(run(index))
+            return results
+
+        shares = ranks.gather(work)
+        results = [shares[index % ranks.size][index // ranks.size] for index in range(count)]
+        if ranks.size > 1 and results:
+            directory = self._own_directory(results[0]._directory)
+            for result in results:
+                result._directory = directory
+        return results
+
+    def _own_directory(self, theirs: Directory) -> Directory:
+        """CVXPY's ids and default names can differ between ranks, but their order does not."""
+        variables = zip(self.variables(), theirs.variables.values())
+        constraints = dict.fromkeys(constraint.id for constraint in self._constraints)
+        return Directory(
+            {variable.id: (variable.name(), index) for variable, (_, index) in variables},
+            dict(zip(constraints, theirs.constraints.values())),
+        )
+
+    def _best(self, results: list[Result], tol: float) -> Result:
+        """Prefer feasible points by value, and of nearly equal ones the first that converged."""
+        proven = [result for result in results if result.status in (Status.UNBOUNDED, Status.INFEASIBLE)]
+        feasible = [result for result in results if result.converged or result.violation <= tol]
+        if proven:
+            best = proven[0]
+        elif feasible:
+            best = min(feasible, key=lambda result: self._sign * result.value)
+            near = self._sign * best.value + tol * max(1.0, abs(best.value))
+            best = next((r for r in feasible if r.converged and self._sign * r.value <= near), best)
+        else:
+            best = min(results, key=lambda result: np.nan_to_num(result.violation, nan=np.inf))
+        timings = {name: sum(result.timings[name] for result in results) for name in best.timings}
+        timings["compile"] = max(result.timings["compile"] for result in results)
+        converged = sum(result.converged for result in results)
+        message = f"{best.message} Best of {len(results)} starts, of which {converged} converged."
+        return dataclasses.replace(best, message=message, timings=timings)
+
+    def _store(self, result: Result) -> None:
+        self._compiled.leaves.x.assign(result._x)
+        for constraint in self._constraints:
+            dual = result.dual(constraint)
+            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
+            for variable, value in zip(constraint.dual_variables, parts):
+                variable.save_value(value)

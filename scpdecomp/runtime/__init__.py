@@ -1,0 +1,1 @@
+"""What every method shares: the driver loop, options, results, progress and MPI ranks."""

@@ -1,0 +1,70 @@
+"""The options that every solve takes, and the checks on a method's own."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from scpdecomp.errors import ModelError, unknown_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    tol: float = 1e-6
+    max_iters: int = 500
+    time_limit: float = math.inf
+    seed: int = 0
+    verbose: bool = False
+    callback: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        require_number("tol", self.tol, above=0.0, below=1.0)
+        require_count("max_iters", self.max_iters, least=0)
+        require_number("time_limit", self.time_limit, least=0.0, infinite=True)
+        require_count("seed", self.seed, least=0)
+        if self.callback is not None and not callable(self.callback):
+            raise ModelError(f"callback must be a function, not {self.callback!r}.")
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """Drop the arguments that were left at None, which stands for the default."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def require_number(
+    name: str,
+    value: Any,
+    *,
+    least: float = -math.inf,
+    above: float = -math.inf,
+    below: float = math.inf,
+    infinite: bool = False,
+) -> None:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and value >= least and value > above and (value < below or infinite)):
+        limits = [f"at least {least:g}"] * (least > -math.inf) + [f"above {above:g}"] * (above > -math.inf)
+        limits += [f"below {below:g}"] * (below < math.inf)
+        raise ModelError(f"{name} must be a number {' and '.join(limits)}, not {value!r}.".replace(" ,", ","))
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown_name(f"value of {name},", value, choices)
+
+
+def configure(name: str, methods: Mapping[str, type], own: Mapping[str, Any], common: Sequence[str]) -> Any:
+    """Return the named method with its own options, refusing those that it does not have."""
+    fields = {key: [field.name for field in dataclasses.fields(method)] for key, method in methods.items()}
+    for option in own:
+        if option not in fields[name]:
+            takers = [repr(key) for key in methods if option in fields[key]]
+            if takers:
+                raise ModelError(f"The method {name!r} has no option {option!r}. Use method={' or '.join(takers)}.")
+            raise unknown_name("option", option, [*common, *fields[name]])
+    return methods[name](**own)

@@ -1,0 +1,116 @@
+"""The one place that touches MPI. Without a launcher, no MPI library is loaded."""
+
+import os
+import pickle
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from scpdecomp.errors import ModelError
+
+T = TypeVar("T")
+
+# What Open MPI, MPICH and its descendants, and Slurm's srun tell the processes that they start.
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+
+
+def _from_launcher(names: tuple[str, ...]) -> int | None:
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
+def launched_rank() -> int:
+    """Return this process's rank in the world, without starting MPI."""
+    return _from_launcher(_RANK_VARIABLES) or 0
+
+
+@cache
+def _world() -> Any:
+    if _from_launcher(_RANK_VARIABLES) is None:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise RuntimeError(
+            "This script was started by an MPI launcher, but mpi4py cannot load an MPI library. "
+            "Load your cluster's MPI, or run: pip install 'scpdecomp[mpich]'"
+        ) from error
+    expected = _from_launcher(_SIZE_VARIABLES)
+    if expected is not None and expected != MPI.COMM_WORLD.size:
+        raise RuntimeError(
+            f"The launcher started {expected} processes, but {MPI.get_vendor()[0]} sees "
+            f"{MPI.COMM_WORLD.size}. Use the mpiexec that belongs to the MPI library which mpi4py loads."
+        )
+    return MPI.COMM_WORLD
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """Return a context with one BLAS thread, so that ranks do not compete and results do not depend on their number."""
+    return _thread_pools().limit(limits=1)
+
+
+class Ranks:
+    """The processes that share a piece of work. `task` names what this rank is doing, for error messages."""
+
+    def __init__(self, comm: Any = None) -> None:
+        if comm is not None and not all(hasattr(comm, name) for name in ("allgather", "Get_rank", "Get_size")):
+            raise ModelError(f"comm must be an mpi4py communicator, not {comm!r}.")
+        self._comm = _world() if comm is None else comm
+        self.rank, self.size = (0, 1) if self._comm is None else (self._comm.Get_rank(), self._comm.Get_size())
+        self.task = ""
+
+    def share(self, count: int) -> range:
+        """Deal tasks out in turn, which evens out a cost that drifts with the index."""
+        return range(self.rank, count, self.size)
+
+    def gather(self, work: Callable[[], T]) -> list[T]:
+        """Run `work` here and return every rank's answer. If any rank raises, all do."""
+        answer, error = None, None
+        try:
+            answer = work()
+        except BaseException as caught:
+            if self.size == 1 and not (self.task and isinstance(caught, Exception)):
+                raise
+            error = caught
+        mine = (answer, None if error is None else self._report(error))
+        everyone = [mine] if self.size == 1 else self._comm.allgather(mine)
+        self.task = ""
+        for rank, (_, report) in enumerate(everyone):
+            if report is not None:
+                raise _rebuild(*report) from (error if rank == self.rank else None)
+        return [answer for answer, _ in everyone]  # type: ignore[misc]
+
+    def agree(self, work: Callable[[], T]) -> T:
+        """Run `work` here and return its answer, which stays on this rank. If any rank raises, all do."""
+        kept: list[T] = []
+        self.gather(lambda: kept.append(work()))
+        return kept[0]
+
+    def _report(self, error: BaseException) -> tuple[list[bytes], str]:
+        kinds = []
+        for kind in type(error).__mro__:
+            try:
+                kinds.append(pickle.dumps(kind))
+            except (pickle.PicklingError, AttributeError):
+                continue
+        place = f"rank {self.rank}" + (f", {self.task}" if self.task else "")
+        return kinds, f"On {place}: {type(error).__name__}: {error}"
+
+
+def _rebuild(kinds: list[bytes], message: str) -> BaseException:
+    """Return an exception of the nearest class that takes a message, so that ``except`` clauses still match."""
+    for kind in kinds:
+        try:
+            error = pickle.loads(kind)(message)
+        except Exception:
+            continue
+        if isinstance(error, BaseException) and "On rank" in str(error):
+            return error
+    return RuntimeError(message)

@@ -1,0 +1,1 @@
+"""Convex solvers, called on arrays."""

@@ -1,0 +1,99 @@
+"""The solver that methods call: the user's choice first, then other ways to get an answer."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.solvers import conic
+from scpdecomp.solvers.clarabel import Clarabel
+from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome, Solution
+from scpdecomp.solvers.scs import Scs
+from scpdecomp.solvers.via_cvxpy import ViaCvxpy
+
+# Later attempts ask for no more than this: too tight a tolerance is a common cause of failure.
+_RETRY_ACCURACY = 1e-8
+
+
+class Backend(Protocol):
+    name: str
+
+    def supports(self, cone: Cone) -> bool: ...
+
+    def solve(self, problem: ConicProblem, accuracy: float, cautious: bool = False) -> Solution: ...
+
+
+class Solver:
+    """Solves conic problems, and counts in `recoveries` those that needed more than one attempt."""
+
+    def __init__(self, name: str | None, options: Mapping[str, Any], threads: int = 0) -> None:
+        chosen = "CLARABEL" if name is None else str(name).upper()
+        self._first: Backend
+        if chosen == "CLARABEL":
+            self._first = Clarabel(options, threads)
+        elif chosen == "SCS":
+            self._first = Scs(options)
+        elif chosen in cp.installed_solvers():
+            self._first = ViaCvxpy(chosen, options)
+        else:
+            raise unknown_name("solver", name, cp.installed_solvers())
+        self._other: Backend = Scs({}) if chosen == "CLARABEL" else Clarabel({}, threads)
+        self.recoveries = 0
+
+    def require(self, cones: Cones) -> None:
+        for cone in cones.cones:
+            if not self._first.supports(cone):
+                raise ModelError(
+                    f"The solver {self._first.name} cannot handle the {cone.kind} cones of this problem's "
+                    "convex subproblems. Use solver='CLARABEL'."
+                )
+
+    def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True) -> Solution:
+        """Solve the problem. With ``persist=False`` a failure is returned at once."""
+        solution = self._first.solve(problem, accuracy)
+        if solution.outcome is not Outcome.FAILED or not persist:
+            return solution
+        for attempt in self._attempts(problem, max(accuracy, _RETRY_ACCURACY)):
+            if attempt.outcome is not Outcome.FAILED:
+                self.recoveries += 1
+                return attempt
+        return solution
+
+    def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
+        yield self._first.solve(problem, accuracy, cautious=True)
+        scaled, rows, cols, cost = _rescale(problem)
+        solution = self._first.solve(scaled, accuracy, cautious=True)
+        yield solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
+        if all(self._other.supports(cone) for cone in problem.cones.cones):
+            yield self._other.solve(problem, accuracy)
+
+
+def _rescale(problem: ConicProblem) -> tuple[ConicProblem, Array, Array, float]:
+    """Equilibrate without a solver's limits on the factors, and inside matrix cones by congruence."""
+    P, q, A, b, cones = problem
+    entries = A.tocoo()
+    rows, cols = np.ones(len(b)), np.ones(len(q))
+    for _ in range(8):
+        row_size, col_size = np.abs(b) * rows, np.sqrt(P.diagonal()) * cols
+        size = np.abs(entries.data) * rows[entries.row] * cols[entries.col]
+        np.maximum.at(row_size, entries.row, size)
+        np.maximum.at(col_size, entries.col, size)
+        row_size[row_size == 0] = col_size[col_size == 0] = 1
+        for cone, span in cones.spans():
+            if cone.kind == conic.PSD:
+                i, j, _ = conic.triangle(cone.size)
+                diagonal = row_size[span][i == j]
+                row_size[span] = np.sqrt(diagonal[i] * diagonal[j])
+            elif cone.kind not in (conic.ZERO, conic.NONNEG):
+                row_size[span] = row_size[span].max()
+        rows, cols = rows / np.sqrt(row_size), cols / np.sqrt(col_size)
+    left, right = sp.diags_array(rows), sp.diags_array(cols)
+    P, q, A = sp.csc_array(right @ P @ right), q * cols, sp.csc_array(left @ A @ right)
+    P.sort_indices()
+    A.sort_indices()
+    cost = 1 / (max(largest(q), largest(P.data)) or 1.0)
+    return ConicProblem(P * cost, q * cost, A, b * rows, cones), rows, cols, cost

@@ -1,0 +1,1 @@
+"""From CVXPY expressions to arrays, once: marking, lifting, derivatives and convex models."""

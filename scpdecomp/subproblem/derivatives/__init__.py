@@ -1,0 +1,1 @@
+"""Values, sparse Jacobians and Hessians of CVXPY expressions, as a few array operations."""

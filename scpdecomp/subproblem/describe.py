@@ -1,0 +1,30 @@
+"""Short names for expressions and constraints, for tables and error messages."""
+
+from typing import Any
+
+import cvxpy as cp
+
+_DEPTH = 6
+_WIDTH = 120
+
+
+def describe(item: Any) -> str:
+    """Return one line for an expression or constraint, with large constants and deep branches abridged."""
+    if getattr(item, "label", None):
+        return str(item.label)
+    try:
+        text = _abridge(item, _DEPTH).name()
+    except Exception:  # Some atoms insist on constant arguments; a name must never hide the real error.
+        text = f"{type(item).__name__}(...)"
+    text = " ".join(text.split())
+    return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
+
+
+def _abridge(item: Any, depth: int) -> Any:
+    if isinstance(item, cp.Constant) and item.size > 1:
+        return cp.Parameter(item.shape, name=f"[{'x'.join(map(str, item.shape))}]")
+    if not item.args:
+        return item
+    if depth == 0:
+        return cp.Variable(item.shape, name="...")
+    return item.copy([_abridge(arg, depth - 1) for arg in item.args])

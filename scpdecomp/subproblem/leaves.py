@@ -1,0 +1,180 @@
+"""The user's variables and parameters as two flat vectors, and the checks on their data."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from scpdecomp.arrays import Array, Indices, dense, positions
+from scpdecomp.errors import ModelError
+from scpdecomp.subproblem.describe import describe
+
+
+def walk(roots: Sequence[Any], seen: set[int] | None = None) -> Iterator[Any]:
+    """Yield each node under the roots once, however often it is shared."""
+    seen = set() if seen is None else seen
+    pending = list(roots)[::-1]
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            pending.extend(node.args[::-1])
+
+
+def settings_of(node: Any) -> list[cp.Expression]:
+    """Return the expressions that an atom holds beside its arguments: an exponent or a Huber threshold."""
+    return [value for value in (vars(node).get("p"), vars(node).get("M")) if isinstance(value, cp.Expression)]
+
+
+def free_entries(leaf: Any) -> Indices:
+    """Number a leaf's independent entries, and return each entry's number. Structural zeros get -1."""
+    index = positions(leaf.shape)
+    if any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+        index = np.minimum(index, index.swapaxes(-1, -2))
+    elif leaf.attributes["diag"]:
+        index = np.where(np.eye(leaf.shape[0], dtype=bool), index, -1)
+    elif leaf.sparse_idx is not None:
+        pattern = np.full(leaf.shape, -1)
+        pattern[leaf.sparse_idx] = index[leaf.sparse_idx]
+        index = pattern
+    else:
+        return index.ravel(order="F")
+    index = index.ravel(order="F")
+    index[index >= 0] = np.unique(index[index >= 0], return_inverse=True)[1]
+    return index
+
+
+def value_of(leaf: Any) -> Array | None:
+    value = leaf.value if leaf.sparse_idx is None or leaf._value is None else leaf.value_sparse
+    return None if value is None else dense(value)
+
+
+class Vector:
+    """Leaves of one kind, packed one after another."""
+
+    def __init__(self, leaves: Sequence[Any]) -> None:
+        self.leaves = list(leaves)
+        self.entries: dict[int, Indices] = {}
+        self.spans: dict[int, slice] = {}
+        self._sources: dict[int, Indices | slice] = {}
+        self.size = 0
+        for leaf in leaves:
+            index = free_entries(leaf)
+            count = int(index.max(initial=-1)) + 1
+            self.entries[leaf.id] = np.where(index < 0, -1, index + self.size)
+            self.spans[leaf.id] = slice(self.size, self.size + count)
+            sources = slice(None) if count == leaf.size else np.unique(index, return_index=True)[1][-count:]
+            self._sources[leaf.id] = sources
+            self.size += count
+
+    def write(self, vector: Array, leaf: Any, value: Array) -> None:
+        vector[self.spans[leaf.id]] = value.ravel(order="F")[self._sources[leaf.id]]
+
+    def read(self, vector: Array, leaf: Any) -> Array:
+        index = self.entries[leaf.id]
+        return np.where(index < 0, 0.0, vector[index]).reshape(leaf.shape, order="F")
+
+    def assign(self, vector: Array) -> None:
+        """Set every leaf's ``value``."""
+        for leaf in self.leaves:
+            value = self.read(vector, leaf)
+            leaf.save_value(sp.diags_array(np.diag(value)) if leaf.attributes["diag"] else value)
+
+    @contextmanager
+    def assigned(self, vector: Array) -> Iterator[None]:
+        """Give the leaves these values for a while."""
+        before = [leaf._value for leaf in self.leaves]
+        try:
+            self.assign(vector)
+            yield
+        finally:
+            for leaf, value in zip(self.leaves, before):
+                leaf._value = value
+
+
+class Leaves:
+    """The variables `x` and the parameters `theta` of a problem, checked for what is not supported."""
+
+    def __init__(self, objective: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:
+        self._variables: dict[int, cp.Variable] = {}
+        self._parameters: dict[int, cp.Parameter] = {}
+        # Parameters whose value is built into the compiled form, so that a new value compiles again.
+        self.built_in: set[int] = set()
+        seen: set[int] = set()
+        for root in (objective, *constraints):
+            for node in walk([root], seen):
+                self._collect(node, root)
+        if not self._variables:
+            raise ModelError("The problem has no variables.")
+        self.x, self.theta = Vector(list(self._variables.values())), Vector(list(self._parameters.values()))
+
+    def _collect(self, node: Any, root: Any) -> None:
+        if isinstance(node, cp.Variable | cp.Parameter):
+            kind = type(node).__name__
+            if node.is_complex():
+                raise ModelError(f"{kind} {node.name()} is complex. State its real and imaginary parts separately.")
+            if isinstance(node, cp.Variable):
+                if node.attributes["integer"] or node.attributes["boolean"]:
+                    raise ModelError(f"Variable {node.name()} is integer or boolean, which is not supported here.")
+                self._variables[node.id] = node
+            self._parameters |= {parameter.id: parameter for parameter in node.parameters()}
+        elif isinstance(node, cp.Constant):
+            data = sp.coo_array(node.value).data if sp.issparse(node.value) else node.value
+            if np.iscomplexobj(data):
+                raise ModelError(f"{describe(root)} has complex data. State real and imaginary parts separately.")
+            if not np.isfinite(data).all():
+                raise ModelError(
+                    f"{describe(root)} has NaN or infinite data. "
+                    "For bounds that are partly infinite, use cp.Variable(bounds=[lower, upper])."
+                )
+        elif type(node).__name__ in ("perspective", "PartialProblem", "indicator", "SuppFuncAtom"):
+            raise ModelError(f"{type(node).__name__}, used in {describe(root)}, is not supported.")
+        else:
+            for parameter in (p for setting in settings_of(node) for p in setting.parameters()):
+                self._parameters[parameter.id] = parameter
+                self.built_in.add(parameter.id)
+
+    def index(self) -> dict[int, Indices]:
+        """Return where each leaf's entries stand in ``[theta, x]``."""
+        shift = self.theta.size
+        return self.theta.entries | {id_: np.where(i < 0, -1, i + shift) for id_, i in self.x.entries.items()}
+
+    def parameter_values(self, supplied: Sequence[int] = ()) -> Array:
+        """Return theta from the parameters' values. Those whose id is in `supplied` need none."""
+        theta = np.zeros(self.theta.size)
+        for parameter in self.theta.leaves:
+            if parameter.id in supplied:
+                continue
+            value = value_of(parameter)
+            if value is None:
+                raise ModelError(f"Parameter {parameter.name()} has no value.")
+            if not np.isfinite(value).all():
+                raise ModelError(f"Parameter {parameter.name()} has a NaN or infinite value.")
+            self.theta.write(theta, parameter, value)
+        return theta
+
+    def start_values(self) -> Array:
+        """Return x from the variables' values, with NaN where a variable has none."""
+        x = np.full(self.x.size, np.nan)
+        for variable in self.x.leaves:
+            value = value_of(variable)
+            if value is not None:
+                if not np.isfinite(value).all():
+                    raise ModelError(f"Variable {variable.name()} has a NaN or infinite starting value.")
+                self.x.write(x, variable, value)
+        return x
+
+    def attribute_constraints(self) -> list[cp.Constraint]:
+        """Return the signs, bounds and definiteness of the variables as constraints."""
+        constraints: list[cp.Constraint] = []
+        for variable in self.x.leaves:
+            variable._bound_domain(variable, constraints)
+            if variable.attributes["PSD"]:
+                constraints.append(variable >> 0)
+            if variable.attributes["NSD"]:
+                constraints.append(variable << 0)
+        return constraints

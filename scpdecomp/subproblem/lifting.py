@@ -1,0 +1,148 @@
+"""States the marked problem on plain variables and parameters, within the DPP rules."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.quad_form import QuadForm
+
+from scpdecomp.arrays import Array, dense
+from scpdecomp.marks.atoms import Mark
+from scpdecomp.solvers import conic
+from scpdecomp.subproblem.constraints import Stated, state
+from scpdecomp.subproblem.leaves import free_entries, value_of, walk
+from scpdecomp.subproblem.marking import Marking, is_eigenvalue_bound
+
+
+class _Root(Mark):
+    """A factor R of a semidefinite parameter matrix, with ``R'R`` its absolute value."""
+
+    def numeric(self, values: list[Any]) -> Array:
+        eigenvalues, vectors = np.linalg.eigh(dense(values[0]))
+        return np.sqrt(np.abs(eigenvalues))[:, None] * vectors.T
+
+
+class Lifting:
+    """The convex problem in which each marked part is a free variable.
+
+    Every leaf is replaced by a plain one of our own, so the user's are never touched. A function of
+    parameters that DPP does not allow becomes a parameter itself, listed in `derived`. The parameters
+    whose id is in `by_value` become constants.
+    """
+
+    def __init__(self, marking: Marking, constraints: Sequence[Stated], by_value: set[int]) -> None:
+        self._by_value = by_value
+        self._placeholders = {site.placeholder.id for site in marking.sites}
+        self._done: dict[int, tuple[cp.Expression, cp.Expression]] = {}
+        self._parametric: set[int] = set()
+        self._extra: list[cp.Constraint] = []
+        self.plain: dict[int, Any] = {}
+        self.derived: list[tuple[cp.Parameter, cp.Expression]] = []
+        # The matrix that each PSD constraint of the problem holds, in terms of the placeholders.
+        self.matrices: list[tuple[cp.Constraint, cp.Expression]] = []
+        objective = self._lower(marking.objective)
+        self.constraints = [self._restate(stated) for stated in constraints]
+        domain = [self._restate(state(constraint)) for constraint in marking.domain]
+        self.problem = cp.Problem(cp.Minimize(objective), self.constraints + domain + self._extra)
+
+    def _restate(self, stated: Stated) -> cp.Constraint:
+        args = [self._lower(arg) for arg in stated.args]
+        if stated.kind == conic.SOC and not args[0].is_affine():
+            args[0] = self._stand_in(args[0])
+        constraint = stated.restate(args)
+        if stated.is_matrix:
+            self.matrices.append((constraint, stated.args[0]))
+        return constraint
+
+    def _lower(self, expr: cp.Expression) -> cp.Expression:
+        if id(expr) not in self._done:
+            self._done[id(expr)] = expr, self._convert(expr)
+        return self._done[id(expr)][1]
+
+    def _convert(self, expr: cp.Expression) -> cp.Expression:
+        if isinstance(expr, cp.Parameter) and expr.id in self._by_value:
+            return cp.Constant(value_of(expr))
+        if isinstance(expr, cp.Variable | cp.Parameter):
+            return self._leaf(expr)
+        if not expr.args:
+            return expr
+        if expr.is_constant() and not self._is_affine_in_parameters(expr):
+            return self._constant(expr)
+        if isinstance(expr, QuadForm) and self._has_parameters(expr.args[1]):
+            squares = cp.sum_squares(self._lower(_Root(expr.args[1]) @ cp.vec(expr.args[0], order="F")))
+            return self._note(cp.reshape(squares if expr.is_atom_convex() else -squares, expr.shape, "F"), True)
+        if isinstance(expr, DivExpression) and self._has_parameters(expr.args[1]):
+            return self._lower(cp.multiply(expr.args[0], 1 / expr.args[1]))
+        args = [self._lower(arg) for arg in expr.args]
+        if is_eigenvalue_bound(expr) and any(getattr(n, "id", 0) in self._placeholders for n in walk(expr.args)):
+            bound = cp.Variable()
+            self._extra.append(bound * np.eye(args[0].shape[0]) - args[0] >> 0)
+            self.matrices.append((self._extra[-1], -expr.args[0]))
+            return bound
+        parametric = [id(arg) in self._parametric for arg in args]
+        if isinstance(expr, MulExpression) and all(parametric):
+            args = [arg if arg.is_constant() else self._stand_in(arg) for arg in args]
+        if isinstance(expr, cp.huber):
+            return self._note(cp.huber(args[0], expr.M.value), any(parametric))
+        unchanged = all(new is old for new, old in zip(args, expr.args))
+        return expr if unchanged else self._note(expr.copy(args), any(parametric))
+
+    def _note(self, lowered: cp.Expression, parametric: bool) -> cp.Expression:
+        if parametric:
+            self._parametric.add(id(lowered))
+        return lowered
+
+    def _has_parameters(self, constant: cp.Expression) -> bool:
+        return constant.is_constant() and any(p.id not in self._by_value for p in constant.parameters())
+
+    def _is_affine_in_parameters(self, expr: cp.Expression) -> bool:
+        if isinstance(expr, DivExpression):
+            return not self._has_parameters(expr.args[1])
+        if isinstance(expr, MulExpression | cp.kron | cp.conv | cp.convolve):
+            count = sum(map(self._has_parameters, expr.args))
+            return count <= (1 if isinstance(expr, MulExpression) else 0)
+        return isinstance(expr, AffAtom)
+
+    def _constant(self, expr: cp.Expression) -> cp.Expression:
+        if not self._has_parameters(expr):
+            return cp.Constant(expr.value)
+        parameter = _parameter(expr.shape)
+        self.derived.append((parameter, expr))
+        return self._note(_signed(parameter, expr), True)
+
+    def _leaf(self, leaf: Any) -> cp.Expression:
+        index = free_entries(leaf)
+        count = int(index.max(initial=-1)) + 1
+        shape = leaf.shape if count == leaf.size else (count,)
+        is_parameter = isinstance(leaf, cp.Parameter)
+        lowered = self.plain[leaf.id] = _parameter(shape) if is_parameter else cp.Variable(shape)
+        if count != leaf.size:
+            (rows,) = np.nonzero(index >= 0)
+            lowered = sp.csc_array((np.ones(len(rows)), (rows, index[rows])), shape=(leaf.size, count)) @ lowered
+        # Around a placeholder, the reshape keeps CVXPY from putting it into the quadratic objective.
+        if count != leaf.size or leaf.id in self._placeholders:
+            lowered = cp.reshape(lowered, leaf.shape, order="F")
+        return self._note(_signed(lowered, leaf), is_parameter)
+
+    def _stand_in(self, expr: cp.Expression) -> cp.Expression:
+        """Return a new variable that equals an affine expression, or bounds a curved one."""
+        variable = cp.Variable(expr.shape)
+        if expr.is_affine():
+            self._extra.append(expr == variable)
+        else:
+            self._extra.append(expr <= variable if expr.is_convex() else expr >= variable)
+        sign_holds = expr.is_convex() if expr.is_nonneg() else expr.is_concave()
+        return _signed(variable, expr) if sign_holds else variable
+
+
+def _parameter(shape: tuple[int, ...]) -> cp.Parameter:
+    return cp.Parameter(shape, value=np.ones(shape))
+
+
+def _signed(expr: cp.Expression, like: cp.Expression) -> cp.Expression:
+    return nonneg_wrap(expr) if like.is_nonneg() else nonpos_wrap(expr) if like.is_nonpos() else expr

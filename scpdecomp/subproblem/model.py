@@ -1,0 +1,183 @@
+"""A compiled problem: the convex part as arrays, and the marked part as a function with derivatives."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from scpdecomp.arrays import Array, Indices, join, offsets, scatter
+from scpdecomp.solvers import conic
+from scpdecomp.subproblem.conic_form import ConicForm
+from scpdecomp.subproblem.constraints import state
+from scpdecomp.subproblem.derivatives.tape import Derivatives, Tape
+from scpdecomp.subproblem.leaves import Leaves
+from scpdecomp.subproblem.lifting import Lifting
+from scpdecomp.subproblem.marking import EXACT, Marking, Site
+from scpdecomp.subproblem.measure import Measure
+
+_NOTHING = np.zeros(0)
+
+
+@dataclass(slots=True)
+class Point:
+    """The user's problem at `x`. `y` holds the true values of the marks."""
+
+    x: Array
+    y: Array
+    value: float
+    excess: Array
+    violation: float
+    work: Array
+    derivatives: Derivatives | None = None
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.violation))
+
+
+class Model:
+    """The problem ``min f(v)`` with ``b - A v`` in the cones and ``v = [x, y, aux]``, where ``y = marks(x)``.
+
+    `x` holds the user's variables and `aux` CVXPY's own. Constraints with an approximated part are
+    *elastic*: a subproblem may let them be violated. All others hold at every iterate.
+    The parameters must have values while it is built; `bind` then sets them for the arrays.
+    """
+
+    def __init__(self, marking: Marking, leaves: Leaves) -> None:
+        self.leaves = leaves
+        self.marking = marking
+        self.sites = marking.sites
+        self.n, fixed = leaves.x.size, leaves.theta.size
+        self.site_starts = offsets([site.placeholder.size for site in self.sites])
+        self._site_numbers = {id(site): k for k, site in enumerate(self.sites)}
+        self.ny = int(self.site_starts[-1])
+        self.is_convex = all(site.kind == EXACT for site in self.sites)
+        self.inexact = self.mask([site for site in self.sites if site.kind != EXACT])
+        self.seconds = {"solver": 0.0, "derivatives": 0.0}
+
+        index = leaves.index()
+        self.marks = Tape([site.expr for site in self.sites], index, fixed, self.n)
+        self.constraints = marking.constraints + [state(c) for c in leaves.attribute_constraints()]
+        self.has_bounded_variables = len(self.constraints) > len(marking.constraints)
+        inputs = index | {site.placeholder.id: fixed + self.n + self.entries(site) for site in self.sites}
+        self.measure = Measure(marking.objective, self.constraints, inputs, fixed, self.n + self.ny)
+        self._compile(index)
+
+        self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
+        self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
+        self._bound_entries = self._single_variable_entries()
+        # Structures built on this model: those in `bound_cache` depend on the parameters' values.
+        self.cache: dict[Any, Any] = {}
+        self.bound_cache: dict[Any, Any] = {}
+
+    def _compile(self, index: dict[int, Indices]) -> None:
+        leaves, fixed = self.leaves, self.leaves.theta.size
+        self.by_value = set(leaves.built_in)
+        lifting = Lifting(self.marking, self.constraints, self.by_value)
+        if not lifting.problem.is_dpp():
+            self.by_value = set(leaves.theta.spans)
+            lifting = Lifting(self.marking, self.constraints, self.by_value)
+        self._derived = Tape([expr for _, expr in lifting.derived], index, fixed, 0)
+
+        spans = dict(leaves.x.spans)
+        for site, begin, end in zip(self.sites, self.site_starts, self.site_starts[1:]):
+            spans[site.placeholder.id] = slice(self.n + begin, self.n + end)
+        columns = {lifting.plain[id_].id: span for id_, span in spans.items() if id_ in lifting.plain}
+        sources = {lifting.plain[id_].id: span for id_, span in leaves.theta.spans.items() if id_ in lifting.plain}
+        for (parameter, _), begin, end in zip(lifting.derived, self._derived.starts, self._derived.starts[1:]):
+            sources[parameter.id] = slice(fixed + begin, fixed + end)
+        self.form = ConicForm(lifting.problem, columns, self.n + self.ny, sources, fixed + self._derived.size)
+        self.derived = [expr for _, expr in lifting.derived]
+        self.first_rows = [self.form.first_row[constraint.id] for constraint in lifting.constraints]
+        self.matrices = [(self.form.first_row[constraint.id], expr) for constraint, expr in lifting.matrices]
+
+    def _single_variable_entries(self) -> Indices:
+        """Return the entries of A that stand alone in an inequality and belong to a user's variable."""
+        A = self.form.A
+        inequality = np.zeros(A.shape[0], bool)
+        for cone, span in self.form.cones.spans()[:2]:
+            inequality[span] = cone.kind == conic.NONNEG
+        alone = np.bincount(A.rows, minlength=A.shape[0]) == 1
+        return np.flatnonzero((alone & inequality)[A.rows] & (A.cols < self.n))
+
+    def entries(self, site: Site) -> Indices:
+        """Return a site's positions in y."""
+        k = self._site_numbers[id(site)]
+        return np.arange(self.site_starts[k], self.site_starts[k + 1])
+
+    def mask(self, sites: Sequence[Site]) -> Array:
+        mask = np.zeros(self.ny, bool)
+        mask[join([self.entries(site) for site in sites])] = True
+        return mask
+
+    def bind(self, theta: Array) -> cp.Expression | None:
+        """Set the parameters. Return a function of them that is not finite, if there is one."""
+        self.theta = inputs = theta
+        self.bound_cache = {}
+        if self._derived.size:
+            derived = self._derived.values(self._derived.run(theta, _NOTHING))
+            if not np.isfinite(derived).all():
+                return self.derived[np.searchsorted(self._derived.starts, np.argmin(np.isfinite(derived)), "right") - 1]
+            inputs = np.concatenate([theta, derived])
+        self.numbers = self.form.numbers(inputs)
+        return None
+
+    def bounds(self) -> tuple[Array, Array]:
+        """Return the lower and upper bounds that the constraints put on single variables."""
+        if "bounds" not in self.bound_cache:
+            entries = self._bound_entries
+            cols, factor = self.form.A.cols[entries], self.numbers.A[entries]
+            limit = self.numbers.b[self.form.A.rows[entries]] / factor
+            lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+            np.maximum.at(lower, cols, np.where(factor < 0, limit + 0.0, -np.inf))
+            np.minimum.at(upper, cols, np.where(factor > 0, limit, np.inf))
+            self.bound_cache["bounds"] = lower, upper
+        return self.bound_cache["bounds"]
+
+    def clip(self, x: Array) -> Array:
+        lower, upper = self.bounds()
+        return np.minimum(np.maximum(x, lower), upper)
+
+    def point(self, x: Array) -> Point:
+        began = time.perf_counter()
+        work = y = _NOTHING
+        if self.ny:
+            work = self.marks.run(self.theta, x)
+            y = self.marks.values(work)
+        value, excess = self.measure(self.theta, np.concatenate([x, y]) if self.ny else x)
+        violation = float(excess.max(initial=0.0))
+        if self.ny and not np.isfinite(y).all():
+            violation = np.inf
+        self.seconds["derivatives"] += time.perf_counter() - began
+        return Point(x, y, value, excess, violation, work)
+
+    def jacobian(self, point: Point) -> Array:
+        """Return the values of the marks' Jacobian, whose pattern is ``marks.jacobian_pattern``."""
+        if not self.ny:
+            return _NOTHING
+        if point.derivatives is None:
+            began = time.perf_counter()
+            point.derivatives = self.marks.differentiate(point.work)
+            self.seconds["derivatives"] += time.perf_counter() - began
+        return point.derivatives.values
+
+    def usable(self, point: Point) -> bool:
+        """Whether a convex model can be built at the point."""
+        return point.finite and bool(np.isfinite(self.jacobian(point)).all())
+
+    def predict(self, point: Point, x: Array) -> Array:
+        """Return the first-order model of the marks around the point, evaluated at x."""
+        return point.y + self.marks.jacobian_pattern.times(self.jacobian(point), x - point.x)
+
+    def magnitudes(self, point: Point) -> Array:
+        """Return, for each violation, the size of the terms that cancel in it."""
+        tape = self.measure.tape
+        return self.measure.per_entry(tape.magnitudes(tape.run(self.theta, np.concatenate([point.x, point.y]))))
+
+    def mark_multipliers(self, z: Array, cost: float = 1.0) -> Array:
+        """Return the derivative of the Lagrangian with respect to y."""
+        A, span = self.form.A, slice(self.n, self.n + self.ny)
+        return cost * self.numbers.q[span] + scatter(A.cols, self.numbers.A * z[A.rows], A.shape[1])[span]

@@ -1,0 +1,53 @@
+"""The optimality conditions of the user's problem, checked with a subproblem's multipliers.
+
+For the Lagrangian L of the first-order model at a point x, multipliers z in the dual cones and any v,
+every feasible point u of that model has ``model(u) >= f(x) - gap + grad L(v)'(u - v)``, where
+``gap = f(x) - L(v)``. So x is stationary when the gap and that gradient vanish. Neither involves a trust
+region, a regularisation or a surrogate's curvature, so a short step alone never passes the check.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.subproblem.convex_model import Step
+from scpdecomp.subproblem.model import Model, Point
+
+# A component of the gradient is judged against its own terms, but at least against this share of the largest.
+_SHARE = 1e-3
+
+
+class Residuals(NamedTuple):
+    """The relative size of the gradient; the gap; and how much the objective changes over one variable's scale."""
+
+    gradient: float
+    gap: float
+    objective_size: float
+
+
+def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float, cost: float = 1.0) -> Residuals:
+    """Measure at the point. No residual is judged against less than `unit`."""
+    n, ny, form, numbers, J = model.n, model.ny, model.form, model.numbers, model.marks.jacobian_pattern
+    slopes = model.jacobian(point)
+    v = np.concatenate([step.x, model.predict(point, step.x), step.aux])
+    curved = cost * form.P.times(numbers.P, v)
+    lagrangian = cost * (numbers.q @ v + numbers.offset) + curved @ v / 2
+    lagrangian -= step.z @ (numbers.b - form.A.times(numbers.A, v))
+
+    def through_marks(gradient: Array, jacobian: Array) -> Array:
+        return np.concatenate([gradient[:n] + J.transposed_times(jacobian, gradient[n : n + ny]), gradient[n + ny :]])
+
+    sizes = np.concatenate([scale, np.maximum(np.abs(step.aux), 1e-3 * min(1.0, largest(scale)))])
+    gradient = through_marks(cost * numbers.q + curved + form.A.transposed_times(numbers.A, step.z), slopes)
+    objective_terms = cost * np.abs(numbers.q) + np.abs(curved)
+    all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(step.z))
+    objective_size = largest(through_marks(objective_terms, np.abs(slopes)) * sizes)
+    # Large multipliers that cancel one another must not make a residual look small.
+    reference = np.clip(through_marks(all_terms, np.abs(slopes)) * sizes, _SHARE * objective_size, objective_size)
+
+    lower, upper = model.bounds()
+    reach = sizes.copy()
+    reach[:n] = np.minimum(scale, np.maximum(np.where(gradient[:n] > 0, step.x - lower, upper - step.x), 0))
+    relative = largest(gradient * reach / np.maximum(reference, unit))
+    return Residuals(relative, cost * point.value - lagrangian, objective_size)

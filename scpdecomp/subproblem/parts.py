@@ -1,0 +1,124 @@
+"""Parts of a subproblem that methods share: slacks, margins and the trust region."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, Indices, join
+from scpdecomp.solvers import conic
+from scpdecomp.solvers.conic import Cone
+from scpdecomp.subproblem.layout import Layout
+from scpdecomp.subproblem.model import Model, Point
+
+
+class SlackSetting(NamedTuple):
+    """Each has one entry for each of the model's elastic violations."""
+
+    price: Array
+    floor: Array | float = 0.0
+
+
+class Slacks:
+    """Lets each elastic constraint be missed, at a price. A negative floor rewards holding it strictly."""
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        rows, slacks, values, equalities = [], [], [], []
+        for owner in model.elastic_owners:
+            stated, span = model.constraints[owner], model.measure.spans[owner]
+            own = np.searchsorted(model.elastic, np.arange(span.start, span.stop))
+            direction = np.ones(1) if stated.is_elementwise else stated.cone().interior()
+            (used,) = np.nonzero(direction)
+            rows.append((model.first_rows[owner] + len(direction) * np.arange(len(own))[:, None] + used).ravel())
+            slacks.append(np.repeat(own, len(used)))
+            values.append(np.tile(-direction[used], len(own)))
+            if stated.kind == conic.ZERO:
+                equalities.append((rows[-1], own))
+        # An equality can be missed on either side, so it gets a second slack.
+        count, second = len(model.elastic), join([own for _, own in equalities])
+        self._violation = join([np.arange(count), second])
+        self._cols = layout.add_columns(len(self._violation))
+        self._floors = layout.add_cones([Cone(conic.NONNEG, len(self._cols))])
+        layout.add_entries(join(rows), self._cols[join(slacks)])
+        layout.add_entries(join([own_rows for own_rows, _ in equalities]), self._cols[count:])
+        layout.add_entries(self._floors, self._cols)
+        self._values = join([*values, np.ones(len(second)), -np.ones(len(self._cols))], float)
+
+    def fill(self, model: Model, point: Point, setting: SlackSetting, q: Array, b: Array, cost: float) -> Array:
+        q[self._cols] = setting.price[self._violation]
+        b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self._violation]
+        return self._values
+
+    def read(self, v: Array, count: int) -> Array:
+        """Return by how much a solution misses each elastic constraint of its subproblem."""
+        return np.bincount(self._violation, v[self._cols], count)
+
+
+class Box:
+    """Bounds the step of some variables. The setting is the bound for each variable of the problem."""
+
+    def __init__(self, variables: Indices) -> None:
+        self.variables = variables
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        self._rows = layout.add_cones([Cone(conic.NONNEG, 2 * len(self.variables))])
+        layout.add_entries(self._rows, np.tile(self.variables, 2))
+
+    def fill(self, model: Model, point: Point, setting: Array, q: Array, b: Array, cost: float) -> Array:
+        radius = setting[self.variables]
+        b[self._rows] = 1.0
+        return np.concatenate([1 / radius, -1 / radius])
+
+
+class Tightening:
+    """Keeps a distance from the boundary of the cones. The setting is that distance for each row."""
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        pass
+
+    def fill(self, model: Model, point: Point, setting: Array, q: Array, b: Array, cost: float) -> Array:
+        b[: len(setting)] -= setting
+        return np.zeros(0)
+
+
+class FreeMarks:
+    """Lets the approximated marks take any value, which gives a convex relaxation of the problem."""
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        A = model.form.A
+        free = np.zeros(A.shape[1], bool)
+        free[model.n : model.n + model.ny] = model.inexact
+        self._entries = np.flatnonzero(free[A.cols])
+        used, cols = np.unique(A.cols[self._entries], return_inverse=True)
+        layout.add_entries(A.rows[self._entries], layout.add_columns(len(used))[cols])
+
+    def fill(self, model: Model, point: Point, setting: None, q: Array, b: Array, cost: float) -> Array:
+        return model.numbers.A[self._entries]
+
+
+class Margins:
+    """Rewards a distance from the boundary of each cone, up to a cap. The setting is the reward."""
+
+    def __init__(self, matrix_cap: float, other_cap: float) -> None:
+        self._matrix_cap, self._other_cap = matrix_cap, other_cap
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        rows, margins, values, caps = [], [], [], []
+        for cone, span in model.form.cones.spans():
+            direction = cone.interior()
+            (used,) = np.nonzero(direction)
+            count = len(used) if cone.kind in (conic.ZERO, conic.NONNEG) else 1
+            rows.append(span.start + used)
+            margins.append(len(caps) + np.arange(len(used)) % max(count, 1))
+            values.append(direction[used])
+            caps += [self._matrix_cap if cone.kind == conic.PSD else self._other_cap] * count
+        self._caps = np.array(caps, float)
+        self._cols = layout.add_columns(len(caps))
+        self._limits = layout.add_cones([Cone(conic.NONNEG, 2 * len(caps))])
+        layout.add_entries(join(rows), self._cols[join(margins)])
+        layout.add_entries(self._limits, np.tile(self._cols, 2))
+        self._values = join([*values, np.ones(len(caps)), -np.ones(len(caps))], float)
+
+    def fill(self, model: Model, point: Point, setting: float, q: Array, b: Array, cost: float) -> Array:
+        q[self._cols] = -setting
+        b[self._limits[: len(self._caps)]] = self._caps
+        return self._values

@@ -1,0 +1,105 @@
+"""Finds a first point: inside the convex constraints and the functions' domains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.errors import ModelError
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.convex_model import Step, Subproblem
+from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.model import Model, Point
+from scpdecomp.subproblem.parts import FreeMarks, Margins
+
+_DRAWS = 60
+_ACCURACY = 1e-8
+# Variables with a value of the user's move this much less readily than drawn ones.
+_GIVEN_WEIGHT = 1e4
+_MARGIN_REWARD = 1e2
+
+
+class Start(NamedTuple):
+    """A usable point if `failure` is None. Otherwise the subproblem that showed or hid why there is none."""
+
+    point: Point
+    failure: Step | None = None
+
+
+def draw(model: Model, rng: np.random.Generator, spread: float = 1.0) -> Array:
+    """Draw a point: uniform between two bounds, near one bound or zero, and near I for a symmetric matrix."""
+    lower, upper = model.bounds()
+    x, uniform = spread * rng.standard_normal(model.n), rng.uniform(size=model.n)
+    for variable in model.leaves.x.leaves:
+        if variable.ndim == 2 and variable.size > 1 and variable.is_symmetric():
+            diagonal = model.leaves.x.entries[variable.id].reshape(variable.shape).diagonal()
+            x[model.leaves.x.spans[variable.id]] *= 0.1 / len(diagonal)
+            x[diagonal] += -1.0 if variable.attributes["NSD"] else 1.0
+    x = np.where(x < lower, lower + np.abs(x), np.where(x > upper, upper - np.abs(x), x))
+    # A box far wider than the draw is there to keep values finite, and says nothing about where they lie.
+    boxed = (upper - lower <= 1e3 * spread) | (x < lower) | (x > upper)
+    return np.where(boxed & np.isfinite(upper - lower), lower + uniform * (upper - lower), x)
+
+
+def project(model: Model, x: Array, weights: Array | float, solver: Solver, inside: bool) -> Step:
+    """Return the nearest point of the convex relaxation; with `inside`, one away from its boundary."""
+    if ("relaxation", inside) not in model.cache:
+        parts = [FreeMarks(), Margins(1.0, 1e-2)][: 1 + inside]
+        model.cache["relaxation", inside] = Subproblem(model, parts)  # type: ignore[arg-type]
+    point = model.point(x)
+    y = np.where(model.inexact, 0.0, point.y)
+    exact_rows = ~model.inexact[model.marks.jacobian_pattern.rows]
+    jacobian = np.where(exact_rows, model.jacobian(point), 0.0) if exact_rows.any() else np.zeros(len(exact_rows))
+    relaxation: Subproblem = model.cache["relaxation", inside]
+    settings, ones = [None, _MARGIN_REWARD], np.ones(model.n)
+    step = relaxation.solve(point, settings, solver, _ACCURACY, scale=ones, cost=0.0, prox=weights, y=y, jacobian=jacobian)
+    if step.found:
+        return step
+    # Far from the constraints, the distance is so large that solvers take them for infeasible. Ask without it.
+    return relaxation.solve(point, [None, 0.0], solver, _ACCURACY, scale=ones, cost=0.0, y=y, jacobian=jacobian)
+
+
+def find_start(model: Model, given: Array, rng: np.random.Generator, solver: Solver, tol: float, inside: bool) -> Start:
+    """Complete the given values, which hold NaN where there is none, and move them as little as needed.
+
+    With `inside`, even a complete start is moved away from the boundary of the convex constraints.
+    """
+    missing = np.isnan(given)
+    weights = np.where(missing, 1.0, _GIVEN_WEIGHT if missing.any() else 1.0)
+    point = model.point(np.where(missing, draw(model, rng), given))
+    if not (missing.any() or inside):
+        if np.delete(point.excess, model.elastic).max(initial=0.0) <= 1e-2 * tol and model.usable(point):
+            return Start(point)
+        step = project(model, given, 1.0, solver, inside=False)
+        if step.outcome is Outcome.INFEASIBLE:
+            return Start(point, step)
+        # A point that was outside a domain lands on its boundary, where slopes may be all but infinite.
+        if step.found and model.usable(point) and model.usable(moved := model.point(step.x)):
+            return Start(moved)
+    x = point.x
+    for attempt in range(_DRAWS):
+        step = project(model, x, weights, solver, inside=True)
+        if not step.found:
+            return Start(point, step)
+        point = model.point(step.x)
+        if model.usable(point):
+            return Start(point)
+        x = draw(model, rng, spread=10.0 ** rng.uniform(-1, 1 + attempt / 20))
+        if attempt < _DRAWS // 2:
+            x = np.where(missing, x, given + (0 if missing.any() else 1e-3 * 1.3**attempt) * x)
+    raise ModelError(
+        f"Found no point where {_culprit(model, point)} is finite and differentiable. "
+        "Give the variables a starting value inside its domain."
+    )
+
+
+def _culprit(model: Model, point: Point) -> str:
+    bad = ~np.isfinite(point.y)
+    if not bad.any():
+        bad[model.marks.jacobian_pattern.rows[~np.isfinite(model.jacobian(point))]] = True
+    if bad.any():
+        return describe(model.sites[np.searchsorted(model.site_starts, bad.argmax(), "right") - 1].expr)
+    if not np.isfinite(point.value):
+        return "the objective"
+    return describe(model.constraints[model.measure.owner[np.argmin(np.isfinite(point.excess))]].source)

@@ -1,0 +1,44 @@
+"""Which surrogate each marked part gets."""
+
+from typing import NamedTuple
+
+from scpdecomp.arrays import Array
+from scpdecomp.subproblem.marking import BILINEAR, INVERSE, OVERESTIMATE
+from scpdecomp.subproblem.model import Model
+from scpdecomp.subproblem.surrogates.base import Surrogate
+from scpdecomp.subproblem.surrogates.lipschitz import Lipschitz
+from scpdecomp.subproblem.surrogates.products import Products
+from scpdecomp.subproblem.surrogates.sandwich import Sandwiches
+from scpdecomp.subproblem.surrogates.schur import MatrixInverses, MatrixProducts
+
+
+class Selection(NamedTuple):
+    """`modelled` masks the entries of y whose curvature the surrogates cover."""
+
+    surrogates: list[Surrogate]
+    modelled: Array
+    depends_on_parameters: bool
+
+
+def select(model: Model, split: bool, scalar_products: bool, matrix_products: bool = True) -> Selection:
+    """Choose convex-concave splits or inner approximations, and whether scalar products get one too."""
+    surrogates: list[Surrogate] = []
+    smooth = [site for site in model.sites if site.kind == OVERESTIMATE and site.side]
+    if smooth:
+        surrogates.append(Lipschitz(model, smooth))
+    scalar = [site for site in model.sites if site.kind == BILINEAR and site.side and scalar_products]
+    if scalar:
+        surrogates.append(Products(model, scalar, split))
+    in_matrix = [site for site in model.sites if site.in_matrix and (matrix_products or site.kind != BILINEAR)]
+    if in_matrix:
+        with model.leaves.theta.assigned(model.theta):
+            sandwiches = Sandwiches(model)
+            found = [(first_row, sandwiches.terms(expr)) for first_row, expr in model.matrices]
+        for first_row, terms in found:
+            products = [term for term in terms if term.site.kind == BILINEAR and matrix_products]
+            if products:
+                surrogates.append(MatrixProducts(model, first_row, products, split))
+            inverses = {id(term.site): term.site for term in terms if term.site.kind == INVERSE}
+            for site in inverses.values():
+                surrogates.append(MatrixInverses(model, first_row, site, [t for t in terms if t.site is site]))
+    return Selection(surrogates, model.mask(smooth + scalar + in_matrix), bool(scalar or in_matrix))
