@@ -5,6 +5,7 @@ from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import bilinear, inverse, linearize, overestimate
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.scenarios import Scenarios
+from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.runtime.status import Status
 
@@ -22,4 +23,5 @@ __all__ = [
     "inverse",
     "linearize",
     "overestimate",
+    "rank",
 ]

@@ -44,6 +44,18 @@ def ranges(starts: Indices, counts: Indices) -> Indices:
     return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
 
 
+def distinct(keys: Indices) -> tuple[Indices, Indices]:
+    """Return the sorted distinct keys and each key's place among them. Fast when the keys come in sorted runs."""
+    order = np.argsort(keys, kind="stable")
+    keys = keys[order]
+    new = np.ones(len(keys), bool)
+    np.not_equal(keys[1:], keys[:-1], out=new[1:])
+    place = np.empty(len(keys), np.intp)
+    place[order] = np.cumsum(new)
+    place -= 1
+    return keys[new], place
+
+
 def scatter(index: Indices, values: Array, size: int) -> Array:
     """Sum the values into a zero vector at the given positions."""
     return np.bincount(index, values, size) if len(index) else np.zeros(size)
@@ -51,4 +63,4 @@ def scatter(index: Indices, values: Array, size: int) -> Array:
 
 def largest(values: Array) -> float:
     """Return the infinity norm, which is zero for an empty array."""
-    return float(np.abs(values).max()) if values.size else 0.0
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))

@@ -3,7 +3,8 @@
 import dataclasses
 import time
 import warnings
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -13,7 +14,7 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.runtime.driver import Limits, Method, drive
-from scpdecomp.runtime.options import Options
+from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import Stated
@@ -21,6 +22,11 @@ from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import Leaves
 from scpdecomp.subproblem.marking import Marking
 from scpdecomp.subproblem.model import Model
+
+
+# Near the optimum of a nonconvex matrix inequality, the objective gains only the square of the stationarity
+# in each step. Below this default, that gain is lost in the accuracy of semidefinite solvers.
+_MATRIX_TOLERANCE = 1e-4
 
 
 class Plan(NamedTuple):
@@ -42,6 +48,7 @@ class Compiled:
         self._objective, self._sign, self._constraints = objective if sign > 0 else -objective, sign, constraints
         self._marking: Marking | None = None
         self._model: Model | None = None
+        self._release: Callable[[], object] = lambda: None
         self._built_in, self._built_with = np.zeros(0, np.intp), np.zeros(0)
 
     def marking(self) -> Marking:
@@ -65,6 +72,9 @@ class Compiled:
         with self.leaves.theta.assigned(theta):
             self._model = model = Model(self.marking(), self.leaves)
         self.compilations += 1
+        # The cached structures point back at the model, which would keep its arrays until a garbage collection.
+        self._release()
+        self._release = weakref.finalize(self, model.forget)
         built_in = np.zeros(len(theta), bool)
         for parameter_id in model.by_value:
             built_in[self.leaves.theta.spans[parameter_id]] = True
@@ -107,7 +117,8 @@ class Compiled:
                 answer = options.callback(dataclasses.replace(row, _point=(self.directory, x)))
             return answer is True or answer is np.True_
 
-        context = Context(model, solver, given, options.tol, (options.seed, start))
+        tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
+        context = Context(model, solver, given, tol, options.feasibility, (options.seed, start))
         best, status, message, history = drive(
             plan.method, context, options, plan.limits, self._sign, observe if options.callback else None
         )

@@ -104,7 +104,8 @@ class Problem:
         solver_options : dict, optional
             Settings of that solver.
         tol : float, optional
-            The largest violation and stationarity that count as converged; 1e-6 by default.
+            The largest violation and stationarity that count as converged. The default is 1e-6, but 1e-4
+            for the stationarity of a problem with nonconvex matrix inequalities.
         max_iters : int, optional
             The most iterations of each run; 500 by default.
         time_limit : float, optional
@@ -140,7 +141,7 @@ class Problem:
             def run(index: int) -> Result:
                 return self._compiled.run(plan, theta, start if index == 0 else np.full_like(start, np.nan), index)
 
-            result = self._best(self._share(ranks, starts, "start", run, verbose), plan.options.tol)
+            result = self._best(self._share(ranks, starts, "start", run, verbose), plan.options.feasibility)
         self._store(result)
         if verbose:
             progress.say(result)
@@ -193,7 +194,7 @@ class Problem:
             if starts == 1:
                 return compiled.run(plan, theta, start)
             runs = [compiled.run(plan, theta, drawn if k else start, k) for k in range(starts)]
-            return self._best(runs, plan.options.tol)
+            return self._best(runs, plan.options.feasibility)
 
         batch = Batch(self._share(ranks, table.count, "scenario", run, verbose))
         if verbose:

@@ -9,9 +9,12 @@ from typing import Any
 from scpdecomp.errors import ModelError, unknown_name
 
 
+TOLERANCE = 1e-6
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
-    tol: float = 1e-6
+    tol: float | None = None
     max_iters: int = 500
     time_limit: float = math.inf
     seed: int = 0
@@ -19,12 +22,17 @@ class Options:
     callback: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
-        require_number("tol", self.tol, above=0.0, below=1.0)
+        if self.tol is not None:
+            require_number("tol", self.tol, above=0.0, below=1.0)
         require_count("max_iters", self.max_iters, least=0)
         require_number("time_limit", self.time_limit, least=0.0, infinite=True)
         require_count("seed", self.seed, least=0)
         if self.callback is not None and not callable(self.callback):
             raise ModelError(f"callback must be a function, not {self.callback!r}.")
+
+    @property
+    def feasibility(self) -> float:
+        return self.tol or TOLERANCE
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -51,6 +59,11 @@ def require_number(
 def require_count(name: str, value: Any, least: int) -> None:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_flag(name: str, value: Any) -> None:
+    if value not in (True, False):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
 
 
 def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:

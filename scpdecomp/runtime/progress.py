@@ -7,7 +7,7 @@ from scpdecomp.runtime.result import Iteration
 
 
 def say(text: object) -> None:
-    if ranks.launched_rank() == 0:
+    if ranks.rank() == 0:
         print(text, flush=True)
 
 
@@ -22,7 +22,7 @@ def say_iteration(row: Iteration, previous: Iteration | None) -> None:
 
 def with_bar(own: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
     """Iterate over this rank's share. The bar takes rank 0's progress for that of all."""
-    if not verbose or ranks.launched_rank() != 0:
+    if not verbose or ranks.rank() != 0:
         yield from own
         return
     from tqdm.auto import tqdm

@@ -21,8 +21,8 @@ def _from_launcher(names: tuple[str, ...]) -> int | None:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
 
 
-def launched_rank() -> int:
-    """Return this process's rank in the world, without starting MPI."""
+def rank() -> int:
+    """Return this process's MPI rank, or 0 without a launcher. Use it to print or save only once."""
     return _from_launcher(_RANK_VARIABLES) or 0
 
 
@@ -82,9 +82,9 @@ class Ranks:
         mine = (answer, None if error is None else self._report(error))
         everyone = [mine] if self.size == 1 else self._comm.allgather(mine)
         self.task = ""
-        for rank, (_, report) in enumerate(everyone):
+        for sender, (_, report) in enumerate(everyone):
             if report is not None:
-                raise _rebuild(*report) from (error if rank == self.rank else None)
+                raise _rebuild(*report) from (error if sender == self.rank else None)
         return [answer for answer, _ in everyone]  # type: ignore[misc]
 
     def agree(self, work: Callable[[], T]) -> T:

@@ -76,6 +76,12 @@ class ConicProblem(NamedTuple):
     cones: Cones
 
 
+class Manner(enum.IntEnum):
+    HASTY = enum.auto()
+    USUAL = enum.auto()
+    CAUTIOUS = enum.auto()
+
+
 class Outcome(enum.Enum):
     SOLVED = enum.auto()
     INACCURATE = enum.auto()

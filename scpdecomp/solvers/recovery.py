@@ -9,14 +9,15 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError, unknown_name
-from scpdecomp.solvers import conic
+from scpdecomp.solvers import conic, lmi
 from scpdecomp.solvers.clarabel import Clarabel
-from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome, Solution
+from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Manner, Outcome, Solution
 from scpdecomp.solvers.scs import Scs
 from scpdecomp.solvers.via_cvxpy import ViaCvxpy
 
 # Later attempts ask for no more than this: too tight a tolerance is a common cause of failure.
 _RETRY_ACCURACY = 1e-8
+_FALLBACK_ITERATIONS = 2500
 
 
 class Backend(Protocol):
@@ -24,7 +25,7 @@ class Backend(Protocol):
 
     def supports(self, cone: Cone) -> bool: ...
 
-    def solve(self, problem: ConicProblem, accuracy: float, cautious: bool = False) -> Solution: ...
+    def solve(self, problem: ConicProblem, accuracy: float, manner: Manner = Manner.USUAL) -> Solution: ...
 
 
 class Solver:
@@ -41,7 +42,8 @@ class Solver:
             self._first = ViaCvxpy(chosen, options)
         else:
             raise unknown_name("solver", name, cp.installed_solvers())
-        self._other: Backend = Scs({}) if chosen == "CLARABEL" else Clarabel({}, threads)
+        self._other: Backend = Scs({"max_iters": _FALLBACK_ITERATIONS}) if chosen == "CLARABEL" else Clarabel({}, threads)
+        self._dense = lmi.Lmi() if name is None and not options else None
         self.recoveries = 0
 
     def require(self, cones: Cones) -> None:
@@ -52,8 +54,20 @@ class Solver:
                     "convex subproblems. Use solver='CLARABEL'."
                 )
 
-    def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True) -> Solution:
-        """Solve the problem. With ``persist=False`` a failure is returned at once."""
+    def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True, hasty: bool = False) -> Solution:
+        """Solve the problem. With ``persist=False`` a failure is returned at once.
+
+        With `hasty`, a faster attempt without the solver's safeguards goes first.
+        """
+        if self._dense is not None and lmi.suits(problem):
+            solution = self._dense.solve(problem, accuracy)
+            # It has no test for unboundedness, and Clarabel gets the last word on infeasibility.
+            if solution.found or not persist:
+                return solution
+        elif hasty and isinstance(self._first, Clarabel):
+            solution = self._first.solve(problem, accuracy, Manner.HASTY)
+            if solution.outcome is Outcome.SOLVED:
+                return solution
         solution = self._first.solve(problem, accuracy)
         if solution.outcome is not Outcome.FAILED or not persist:
             return solution
@@ -64,9 +78,9 @@ class Solver:
         return solution
 
     def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
-        yield self._first.solve(problem, accuracy, cautious=True)
+        yield self._first.solve(problem, accuracy, Manner.CAUTIOUS)
         scaled, rows, cols, cost = _rescale(problem)
-        solution = self._first.solve(scaled, accuracy, cautious=True)
+        solution = self._first.solve(scaled, accuracy, Manner.CAUTIOUS)
         yield solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
         if all(self._other.supports(cone) for cone in problem.cones.cones):
             yield self._other.solve(problem, accuracy)

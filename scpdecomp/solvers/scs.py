@@ -10,7 +10,7 @@ import scs
 from scpdecomp.arrays import Indices, join
 from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.solvers import conic
-from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome, Solution
+from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Manner, Outcome, Solution
 
 _OUTCOMES = {1: Outcome.SOLVED, 2: Outcome.INACCURATE, -2: Outcome.INFEASIBLE, -1: Outcome.UNBOUNDED}
 _INTERRUPTED = -5
@@ -62,7 +62,7 @@ class Scs:
     def supports(self, cone: Cone) -> bool:
         return cone.kind in _ORDER
 
-    def solve(self, problem: ConicProblem, accuracy: float, cautious: bool = False) -> Solution:
+    def solve(self, problem: ConicProblem, accuracy: float, manner: Manner = Manner.USUAL) -> Solution:
         P, q, A, b, cones = problem
         if self.name not in cones.cache:
             cones.cache[self.name] = _translate(cones)
@@ -72,7 +72,7 @@ class Scs:
             data |= {"A": sp.csc_matrix((1, len(q))), "b": np.ones(1)}
             description = {"l": 1}
         settings = {"verbose": False, "eps_abs": accuracy, "eps_rel": accuracy, "max_iters": 20_000}
-        if cautious:
+        if manner is Manner.CAUTIOUS:
             settings["acceleration_lookback"] = 0
         try:
             found = scs.SCS(data, description, **settings | self._options).solve()

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import flat, join, positions
 from scpdecomp.errors import ModelError
 from scpdecomp.solvers import conic
-from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome, Solution
+from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Manner, Outcome, Solution
 
 _OUTCOMES = {
     cp.OPTIMAL: Outcome.SOLVED,
@@ -64,7 +64,7 @@ class ViaCvxpy:
                 self._supported[cone.kind] = False
         return self._supported[cone.kind]
 
-    def solve(self, problem: ConicProblem, accuracy: float, cautious: bool = False) -> Solution:
+    def solve(self, problem: ConicProblem, accuracy: float, manner: Manner = Manner.USUAL) -> Solution:
         P, q, A, b, cones = problem
         v, rows = cp.Variable(len(q)), sp.csr_array(A)
         objective = q @ v

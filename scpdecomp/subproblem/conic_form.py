@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, join, offsets
+from scpdecomp.arrays import Array, Indices, distinct, join, offsets
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Cones
 from scpdecomp.subproblem.patterns import LinearMap, Pattern
@@ -98,6 +98,6 @@ def _entries(tensor: Any) -> tuple[Indices, Indices, Array]:
 
 
 def _compress(rows: Indices, cols: Indices, shape: tuple[int, int]) -> tuple[Pattern, Indices]:
-    keys, index = np.unique(cols * shape[0] + rows, return_inverse=True)
+    keys, index = distinct(cols * shape[0] + rows)
     cols, rows = np.divmod(keys, max(shape[0], 1))
     return Pattern(rows, cols, shape), index

@@ -66,7 +66,7 @@ class Subproblem:
         for part in self.parts:
             part.declare(model, layout)
         self.cones, self._order, self._pattern, self._assemble = layout.finish()
-        self._own_rows = np.argsort(self._order)[: A.shape[0]]
+        self._own_rows = np.argsort(self._order, kind="stable")[: A.shape[0]]
 
         self._upper = np.flatnonzero(P.rows <= P.cols)
         self._P_rows, self._P_cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
@@ -97,6 +97,7 @@ class Subproblem:
         unit: float = 1.0,
         cost: float = 1.0,
         prox: Array | float = 0.0,
+        centre: Array | None = None,
         quadratic: Quadratic | None = None,
         y: Array | None = None,
         jacobian: Array | None = None,
@@ -117,6 +118,8 @@ class Subproblem:
         gradient = cost * (numbers.q + form.P.times(numbers.P, at))
         q[: self._own] = gradient[self._kept]
         q[:n] += model.marks.jacobian_pattern.transposed_times(J, gradient[n : n + model.ny])
+        if centre is not None:
+            q[:n] += prox * (point.x - centre)
         b[: form.A.shape[0]] = numbers.b - form.A.times(numbers.A, at)
         values = [numbers.A[self._direct], self._through(numbers.A[self._on_y], J)]
         values += [part.fill(model, point, setting, q, b, cost) for part, setting in zip(self.parts, settings)]

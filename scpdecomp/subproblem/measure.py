@@ -56,9 +56,9 @@ class Measure:
     def __call__(self, theta: Array, inputs: Array) -> tuple[float, Array]:
         """Return the objective and the excesses: positive parts are violations, negative ones margins."""
         values = self.tape.values(self.tape.run(theta, inputs))
-        excess = np.empty(len(self.owner))
-        excess[: self._elementwise] = values[1 : 1 + self._elementwise]
-        np.abs(excess[self._equalities], out=excess[self._equalities])
+        excess = values[1 : 1 + len(self.owner)].copy()
+        if self._equalities.start < self._equalities.stop:
+            excess[self._equalities] = np.abs(excess[self._equalities])
         for shortfall, members, target in self._cones:
             excess[target] = shortfall(values[members])
         return float(values[0]), excess

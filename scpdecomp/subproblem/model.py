@@ -54,7 +54,7 @@ class Model:
         self.site_starts = offsets([site.placeholder.size for site in self.sites])
         self._site_numbers = {id(site): k for k, site in enumerate(self.sites)}
         self.ny = int(self.site_starts[-1])
-        self.is_convex = all(site.kind == EXACT for site in self.sites)
+        self.has_matrix_marks = any(site.in_matrix for site in self.sites)
         self.inexact = self.mask([site for site in self.sites if site.kind != EXACT])
         self.seconds = {"solver": 0.0, "derivatives": 0.0}
 
@@ -103,6 +103,9 @@ class Model:
         alone = np.bincount(A.rows, minlength=A.shape[0]) == 1
         return np.flatnonzero((alone & inequality)[A.rows] & (A.cols < self.n))
 
+    def forget(self) -> None:
+        self.cache, self.bound_cache = {}, {}
+
     def entries(self, site: Site) -> Indices:
         """Return a site's positions in y."""
         k = self._site_numbers[id(site)]
@@ -148,7 +151,7 @@ class Model:
             work = self.marks.run(self.theta, x)
             y = self.marks.values(work)
         value, excess = self.measure(self.theta, np.concatenate([x, y]) if self.ny else x)
-        violation = float(excess.max(initial=0.0))
+        violation = float(np.maximum.reduce(excess, initial=0.0))
         if self.ny and not np.isfinite(y).all():
             violation = np.inf
         self.seconds["derivatives"] += time.perf_counter() - began

@@ -69,6 +69,19 @@ class Box:
         return np.concatenate([1 / radius, -1 / radius])
 
 
+class Fixed:
+    """Holds some variables still."""
+
+    def __init__(self, variables: Indices) -> None:
+        self._variables = variables
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        layout.add_entries(layout.add_cones([Cone(conic.ZERO, len(self._variables))]), self._variables)
+
+    def fill(self, model: Model, point: Point, setting: None, q: Array, b: Array, cost: float) -> Array:
+        return np.ones(len(self._variables))
+
+
 class Tightening:
     """Keeps a distance from the boundary of the cones. The setting is that distance for each row."""
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, offsets, ranges, scatter
+from scpdecomp.arrays import Array, Indices, distinct, offsets, ranges, scatter
 
 # Below this many entries, calling into SciPy costs more than the arithmetic.
 _SMALL = 400
@@ -69,7 +69,7 @@ class Product:
             self._left = np.repeat(np.arange(len(counts)), counts)
             self._right = by_row[ranges(offsets(right_counts)[left.cols], counts)]
             keys = left.rows[self._left] * shape[1] + right.cols[self._right]
-            self._keys, self._target = np.unique(keys, return_inverse=True)
+            self._keys, self._target = distinct(keys)
         self.pattern = _from_keys(self._keys, shape)
 
     def __call__(self, left: Array, right: Array) -> Array:
@@ -86,7 +86,7 @@ class Assembler:
     """Writes values with a fixed pattern into one compressed-column matrix, which it reuses."""
 
     def __init__(self, pattern: Pattern) -> None:
-        keys, self._target = np.unique(pattern.transpose().keys(), return_inverse=True)
+        keys, self._target = distinct(pattern.transpose().keys())
         cols, rows, _ = _from_keys(keys, pattern.shape[::-1])
         starts = offsets(np.bincount(cols, minlength=pattern.shape[1]))
         self._matrix = sp.csc_array((np.zeros(len(keys)), rows, starts), shape=pattern.shape)

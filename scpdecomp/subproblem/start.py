@@ -60,14 +60,14 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
     return relaxation.solve(point, [None, 0.0], solver, _ACCURACY, scale=ones, cost=0.0, y=y, jacobian=jacobian)
 
 
-def find_start(model: Model, given: Array, rng: np.random.Generator, solver: Solver, tol: float, inside: bool) -> Start:
+def find_start(model: Model, given: Array, rng: np.random.Generator, solver: Solver, tol: float, inside: bool, spread: float) -> Start:
     """Complete the given values, which hold NaN where there is none, and move them as little as needed.
 
     With `inside`, even a complete start is moved away from the boundary of the convex constraints.
     """
     missing = np.isnan(given)
     weights = np.where(missing, 1.0, _GIVEN_WEIGHT if missing.any() else 1.0)
-    point = model.point(np.where(missing, draw(model, rng), given))
+    point = model.point(np.where(missing, draw(model, rng, spread), given))
     if not (missing.any() or inside):
         if np.delete(point.excess, model.elastic).max(initial=0.0) <= 1e-2 * tol and model.usable(point):
             return Start(point)

@@ -28,7 +28,8 @@ class Whole:
             unit = min(1.0, max(unit, largest(P)))
             P, q = P / unit, q / unit
         began = time.perf_counter()
-        solution = solver.solve(ConicProblem(self._P(P[self._upper]), q, self._A(A), b, model.form.cones), accuracy)
+        problem = ConicProblem(self._P(P[self._upper]), q, self._A(A), b, model.form.cones)
+        solution = solver.solve(problem, accuracy, hasty=True)
         model.seconds["solver"] += time.perf_counter() - began
         return solution if unit == 1 else solution._replace(z=solution.z * unit), unit
 

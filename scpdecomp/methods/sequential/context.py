@@ -20,6 +20,9 @@ from scpdecomp.subproblem.start import find_start
 
 T = TypeVar("T")
 
+# The sizes of random starts in turn. A matrix inequality first tries one near zero: the open loop.
+_SPREADS = (1.0, 10.0, 0.1, 1.0, 100.0)
+_NEAR_ZERO = 0.01
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
 _ROUNDING = 1e-10
 # Feasible iterates that grow to this multiple of the start, while the objective falls, show unboundedness.
@@ -41,17 +44,21 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Context:
-    """`given` holds the user's start, with NaN where there is none."""
+    """`given` holds the user's start, with NaN where there is none. `seed` ends with the start's number.
+
+    `tol` bounds the stationarity of a converged point, and `feasibility` its violation.
+    """
 
     model: Model
     solver: Solver
     given: Array
     tol: float
+    feasibility: float
     seed: tuple[int, ...]
 
     @property
     def accuracy(self) -> float:
-        return min(max(1e-3 * self.tol, 1e-13), 1e-8)
+        return min(max(1e-3 * self.feasibility, 1e-13), 1e-8)
 
     def cached(self, key: Any, build: Callable[[], T], per_parameters: bool = False) -> T:
         cache = self.model.bound_cache if per_parameters else self.model.cache
@@ -64,20 +71,24 @@ class Context:
         rng, given = np.random.default_rng([*self.seed, attempt]), self.given
         if attempt:
             given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(np.abs(given), 1) * rng.standard_normal(len(given))
-        point, failure = find_start(self.model, given, rng, self.solver, self.tol, inside=attempt > 0)
+        spreads = (_NEAR_ZERO, *_SPREADS) if self.seed[-1] == 0 and self.model.has_matrix_marks else _SPREADS
+        spread = spreads[attempt % len(spreads)]
+        point, failure = find_start(self.model, given, rng, self.solver, self.feasibility, attempt > 0, spread)
         if failure is None:
-            origin = Origin(probe(self.model, point), point.value, max(largest(point.x), 1.0))
-            return point, origin, self.report(point)
+            return point, self.origin(point), self.report(point)
         if failure.outcome is Outcome.INFEASIBLE:
             return point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other.")
         return point, None, self.solver_error(point, failure)
 
+    def origin(self, point: Point) -> Origin:
+        return Origin(probe(self.model, point), point.value, max(largest(point.x), 1.0))
+
     def feasible(self, point: Point) -> bool:
-        if point.violation <= self.tol:
+        if point.violation <= self.feasibility:
             return True
-        if not point.violation < 1e6 * self.tol:
+        if not point.violation < 1e6 * self.feasibility:
             return False
-        return bool((point.excess <= self.tol + _ROUNDING * self.model.magnitudes(point)).all())
+        return bool((point.excess <= self.feasibility + _ROUNDING * self.model.magnitudes(point)).all())
 
     def report(self, point: Point, verdict: Verdict = Verdict(), z: Array | None = None, **details: float) -> Report:
         return Report(point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z, details=details)
@@ -112,7 +123,7 @@ class Context:
         deep = point.value < origin.value - _DIVERGENCE**2 * max(origin.scaling.objective, 1.0)
         if not (far or deep):
             return False
-        return bool((point.excess <= self.tol * np.maximum(1, self.model.magnitudes(point))).all())
+        return bool((point.excess <= self.feasibility * np.maximum(1, self.model.magnitudes(point))).all())
 
     def conclude(self, origin: Origin, point: Point, report: Report, settled: bool) -> Report:
         """End the run if it has converged or diverged. `settled` says that the steps have become short."""

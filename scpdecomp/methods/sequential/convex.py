@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.methods.sequential.context import Context, Origin, finish
+from scpdecomp.methods.sequential.context import Context, finish
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Subproblem
 from scpdecomp.subproblem.model import Point
-from scpdecomp.subproblem.scaling import probe
 from scpdecomp.subproblem.start import project
 from scpdecomp.subproblem.whole import Whole
 
@@ -52,7 +51,7 @@ class Convex:
     def _refine(self, context: Context, state: State) -> tuple[State, Report]:
         model = context.model
         point = state.point or model.point(np.zeros(model.n))
-        origin = Origin(probe(model, point), point.value, 1.0)
+        origin = context.origin(point)
         scale, unit = origin.scaling.variables(model, point.x), context.floor(origin, point)
         subproblem = context.cached(Subproblem, lambda: Subproblem(model))
         step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit)

@@ -1,151 +1,115 @@
 """Inner approximation and the convex-concave procedure: Algorithms 4.3.1 and 4.3.2 of Tran Dinh's thesis.
+
+With G(u; x) a convex overestimate of the constraints that is tight at x, and g(u; x) one of the objective,
+
+    x+ = argmin g(u; x) + (u - x)' Q (u - x) / 2   subject to   G(u; x) <= 0,  u in the convex set.
+
+From a feasible point, every iterate is feasible and no worse than the last. The two methods differ in the
+overestimate of a product (see subproblem/surrogates). Departures from the thesis, each of which can be
+switched off: the overestimates' weights follow the last steps; the subproblem is built at an extrapolated
+point; and Q is in proportion to the recent decrease, which keeps gains from growing where that buys little.
+The thesis stops on a short step; here the optimality conditions are checked.
 """
-import os
+
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, Verdict, finish
+from scpdecomp.methods.sequential.context import Context, Origin, Verdict, finish
+from scpdecomp.methods.sequential.descent import Motion, bounds, descend
+from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
 from scpdecomp.runtime.driver import Report
-from scpdecomp.runtime.options import require_choice, require_number
+from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Outcome
-from scpdecomp.subproblem.convex_model import Step, Subproblem
-from scpdecomp.subproblem.model import Model, Point
-from scpdecomp.subproblem.parts import Slacks, SlackSetting, Tightening
-from scpdecomp.subproblem.surrogates.selection import select
+from scpdecomp.subproblem.convex_model import Step
+from scpdecomp.subproblem.model import Point
 
-E=lambda k,d: float(os.environ.get(k,d))
-_RESTARTS = 4
-_PATIENCE = 4
+_PROXIMAL, _LEAST_PROXIMAL = 0.1, 1e-8
+# The run has stalled after this many steps that fail in a row, or this many without a gain worth having.
+_FAILURES, _PATIENCE = 4, 15
 
 
 class State(NamedTuple):
-    point: Point
+    motion: Motion
     origin: Origin
-    weights: list[Any]
-    previous: Array
-    momentum: float
-    margins: Array | None
-    restarts: int
+    recent_gain: float
     verdict: Verdict = Verdict()
-    idle: int = 0
+    failures: int = 0
     damping: float = 1.0
-    count: int = 0
-
-
-class _Models:
-    def __init__(self, model: Model, split: bool) -> None:
-        self.surrogates = select(model, split, scalar_products=True).surrogates
-        self.main = Subproblem(model, self.surrogates)
-        self.elastic = Subproblem(model, [Slacks(), Tightening(), *self.surrogates])
-        self.is_matrix = np.array([model.constraints[k].kind == conic.PSD for k in model.measure.owner[model.elastic]], bool)
+    # The value and stationarity at the last gain worth having, and the iterations since.
+    milestone: tuple[float, float] = (np.inf, np.inf)
+    idle: int = 0
 
 
 @dataclass(frozen=True)
 class Inner:
     weights: str = "adaptive"
-    extrapolate: bool | None = None
+    extrapolate: bool = True
     regularization: float | None = None
     split: ClassVar[bool] = False
 
-    def models(self, context):
-        return context.cached((_Models, self.split), lambda: _Models(context.model, self.split), per_parameters=True)
+    def __post_init__(self) -> None:
+        require_choice("weights", self.weights, ("adaptive", "fixed"))
+        require_flag("extrapolate", self.extrapolate)
+        if self.regularization is not None:
+            require_number("regularization", self.regularization, least=0.0)
 
-    def start(self, context: Context, attempt: int = 0):
-        model, models = context.model, self.models(context)
-        context.solver.require(models.main.cones)
-        point, origin, report = context.begin(attempt)
-        if origin is None:
-            return None, report
-        weights = [s.published_weights() for s in models.surrogates]
-        margins = None
-        if not report.feasible:
-            margins = np.zeros(model.form.cones.rows)
-            for k, stated in enumerate(model.constraints):
-                if stated.is_matrix and k not in model.elastic_owners and attempt < _RESTARTS:
-                    direction = stated.cone().interior()
-                    margins[model.first_rows[k]:][:len(direction)] = direction * np.clip(-point.excess[model.measure.spans[k]], 0, 1)
-        return State(point, origin, weights, point.x, 0.0, margins, attempt), report
+    @property
+    def _phase_one(self) -> PhaseOne:
+        return PhaseOne(self.split, self.weights == "adaptive", self.extrapolate)
 
-    def step(self, context: Context, state: State):
-        model, models, point, origin = context.model, self.models(context), state.point, state.origin
+    def start(self, context: Context) -> tuple[Search | None, Report]:
+        context.solver.require(bounds(context, self.split).main.cones)
+        return self._phase_one.start(context)
+
+    def step(self, context: Context, state: State | Search) -> tuple[State | Search | None, Report]:
+        if isinstance(state, Search):
+            if not state.done:
+                return self._phase_one.step(context, state)
+            origin = context.origin(state.motion.point) if state.steps else state.origin
+            state = State(state.motion._replace(momentum=0.0), origin, origin.scaling.objective)
+        model, models, point, origin = context.model, bounds(context, self.split), state.motion.point, state.origin
         scale = origin.scaling.variables(model, point.x)
-        phase1 = state.margins is not None
-        price = 1 / origin.scaling.constraints
-        floor = np.where(models.is_matrix, -E("FLOOR",0.1), 0.0)
-        unit = 1.0 if phase1 else max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
-        prox = (E("PROX1",1e-4)*price.min(initial=1.) if phase1 else E("PROX",1e-6) * unit) * state.damping / scale**2
-        if self.regularization is not None and not phase1:
-            prox = self.regularization * state.damping
+        unit = max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
+        prox = max(_PROXIMAL * state.recent_gain, _LEAST_PROXIMAL * unit) / scale**2
+        if self.regularization is not None:
+            prox = self.regularization + (prox if state.damping > 1 else np.zeros(model.n))
+        prox *= state.damping
+        arguments = {"scale": scale, "unit": unit, "prox": prox, "centre": point.x}
 
-        def solve(at, persist):
-            if phase1:
-                return models.elastic.solve(at, [SlackSetting(price, floor), state.margins, *state.weights], context.solver, context.accuracy, scale=scale, unit=price.min(), cost=0.0, prox=prox, persist=persist)
-            return models.main.solve(at, state.weights, context.solver, context.accuracy, scale=scale, unit=unit, prox=prox, persist=persist)
+        def solve(at: Point, persist: bool) -> Step:
+            weights = state.motion.weights
+            return models.main.solve(at, weights, context.solver, context.accuracy, persist=persist, **arguments)
 
-        def merit(at):
-            if not model.usable(at):
-                return np.inf
-            if phase1:
-                return float(price @ np.maximum(at.excess[model.elastic], floor))
-            return at.value if context.feasible(at) else np.inf
+        def merit(at: Point) -> float:
+            return at.value if model.usable(at) and context.feasible(at) else np.inf
 
-        before, new, momentum = merit(point), None, state.momentum
-        if self.weights == "adaptive" and momentum > 0:
-            at = model.point(model.clip(point.x + momentum * (point.x - state.previous)))
-            if model.usable(at) and (step := solve(at, False)).found and merit(trial := model.point(step.x)) < before:
-                new = trial
-                momentum = min(momentum * E("UP",1.5), E("MAX",4))
-            else:
-                momentum *= E("DOWN",0.4)
-        else:
-            momentum = 1.0
-        if new is None:
-            at = point
-            step = solve(at, True)
-            if step.outcome is Outcome.UNBOUNDED and not phase1:
-                return state, context.end(point, Status.UNBOUNDED, "ray")
-            if not step.found:
-                state = state._replace(idle=state.idle + 1, damping=state.damping * 100, momentum=0.0)
-                return state, context.solver_error(point, step) if state.idle > _PATIENCE else context.report(point)
-            new = model.point(step.x)
-        weights = state.weights
-        if self.weights == "adaptive":
-            weights = [s.adapt(w, step.x - at.x, step.z) for s, w in zip(models.surrogates, weights)]
-        noise = 10 * context.accuracy * unit
-        for _ in range(4):
-            if merit(new) <= before + noise:
-                break
-            new = model.point((point.x + new.x) / 2)
-        else:
-            new = point
-        gain = before - merit(new)
-        idle = state.idle + 1 if gain <= noise else 0
-        old = state
-        state = state._replace(point=new, weights=weights, previous=point.x, momentum=momentum, idle=idle, damping=max(state.damping/10, 1.0), count=state.count+1)
-        if phase1:
-            report = context.report(new, phase=1, momentum=momentum)
-            excess = new.excess[model.elastic]
-            if report.feasible and ((excess <= 0.5*floor + context.tol).all() or gain < 0.3 * abs(merit(new)) or idle):
-                return state._replace(margins=None, momentum=0.0, idle=0, origin=origin._replace(value=new.value)), report
-            if not report.feasible:
-                slow = gain < 1e-3 * merit(new)
-                state = state._replace(idle=old.idle + 1 if slow else 0)
-                if state.idle > _PATIENCE:
-                    if state.restarts < _RESTARTS:
-                        return self.start(context, state.restarts + 1)
-                    finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
-            return state, report
-        verdict = context.judge(origin, new, step)
-        report = context.report(new, verdict, step.z, phase=2, momentum=momentum)
-        context.conclude(origin, new, report, idle > 0 or context.settled(origin, point, new, old.verdict))
-        if report.status is None and idle > _PATIENCE:
-            finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
-        return state._replace(verdict=verdict), report
+        # A start that is feasible only within the tolerance may have to give up a little to become so exactly.
+        allowance = np.inf if point.violation > 10 * context.accuracy and state.verdict == Verdict() else 0.0
+        adapt = self.weights == "adaptive"
+        move = descend(model, state.motion, models.surrogates, solve, merit, adapt, self.extrapolate, allowance)
+        new, step = move.motion.point, move.step
+        failures = state.failures + 1 if new is point else 0
+        verdict = context.judge(origin, new, step) if step.found else state.verdict
+        report = context.report(new, verdict, step.z if step.found else None, phase=2, momentum=move.motion.momentum)
+        context.conclude(origin, new, report, step.found and context.settled(origin, point, new, state.verdict))
+
+        milestone, idle = state.milestone, state.idle + 1
+        worthwhile = 0.1 * context.tol * max(unit, min(abs(new.value), verdict.objective_size))
+        if new.value < milestone[0] - worthwhile or verdict.stationarity < milestone[1] / 2:
+            milestone, idle = (new.value, min(verdict.stationarity, milestone[1])), 0
+        if report.status is None and failures > _FAILURES and verdict == Verdict():
+            report = context.solver_error(point, step)
+        elif report.status is None and (failures > _FAILURES or idle > _PATIENCE):
+            message = "The point is feasible and has stopped improving, but the optimality conditions do not hold."
+            finish(report, Status.STALLED, message)
+        # When the solver is in trouble, a stronger proximal term both shortens the step and regularises it.
+        troubled = new is point and step.outcome is not Outcome.SOLVED
+        damping = state.damping * 100 if troubled else max(state.damping / 10, 1.0)
+        gain = max(move.gain, min(state.recent_gain / 2, state.recent_gain if troubled else 1e3 * move.gain), 0.0)
+        return State(move.motion, origin, gain, verdict, failures, damping, milestone, idle), report
 
 
 @dataclass(frozen=True)

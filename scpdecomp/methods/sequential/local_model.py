@@ -20,7 +20,7 @@ class LocalModel:
 
     def __init__(self, model: Model, globalised: bool) -> None:
         selection = select(model, split=True, scalar_products=False)
-        self.surrogates, self.depends_on_parameters = selection.surrogates, selection.depends_on_parameters
+        self.surrogates = selection.surrogates
         J = model.marks.jacobian_pattern
         self.slacks, self.box = Slacks(), Box(np.unique(J.cols[model.inexact[J.rows]]))
         own: list[Part] = [self.slacks, self.box] if globalised else []
@@ -44,7 +44,6 @@ def local_model(context: Context, globalised: bool) -> LocalModel:
     def build() -> LocalModel:
         return LocalModel(context.model, globalised)
 
-    in_matrix = any(site.in_matrix for site in context.model.sites)
-    local = context.cached((LocalModel, globalised), build, per_parameters=in_matrix)
+    local = context.cached((LocalModel, globalised), build, per_parameters=context.model.has_matrix_marks)
     context.solver.require(local.subproblem.cones)
     return local

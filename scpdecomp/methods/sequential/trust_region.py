@@ -8,6 +8,9 @@ the objective and of v, a step d minimises
 It is taken if ``f + penalty * v`` falls by a share of what the model promised; a second-order correction is
 tried first if it does not. The penalty grows until the step gains a share of the feasibility that could be
 gained (Byrd, Nocedal and Waltz, "Steering exact penalty methods for nonlinear programming").
+
+A penalty alone lets a Lyapunov matrix collapse to zero, so nonconvex matrix inequalities are first made
+feasible by the phase 1 of the inner methods.
 """
 
 from dataclasses import dataclass
@@ -17,7 +20,9 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, Verdict, finish
+from scpdecomp.methods.sequential.descent import leap
 from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
+from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_number
 from scpdecomp.runtime.status import Status
@@ -33,6 +38,7 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-11, 1e3
 _PENALTY_RANGE = 1e10
 _RESTARTS = 3
 _PATIENCE = 5
+_PHASE_ONE = PhaseOne(split=True)
 
 
 class State(NamedTuple):
@@ -46,6 +52,8 @@ class State(NamedTuple):
     # Iterations in a row that gained nothing above rounding, and starts given up as locally infeasible.
     idle: int = 0
     restarts: int = 0
+    previous: Array = np.zeros(0)
+    momentum: float = 0.0
 
 
 class _Iteration:
@@ -57,17 +65,18 @@ class _Iteration:
         self.scale = origin.scaling.variables(context.model, point.x)
         self.row_weights = 1 / origin.scaling.constraints
         self.unit = max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
+        self.hessian = hessian
         self.quadratic = self.local.quadratic(hessian, point, state.z, self.scale)
         # A vanishing proximal term picks the shortest of equally good steps.
         self.prox = np.zeros(context.model.n)
         self.prox[self.local.box.variables] = self.unit * np.clip(1e-2 * state.verdict.stationarity, 1e-7, 1e-3)
         self.prox /= (self.scale * max(state.radius, 1.0)) ** 2
 
-    def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None) -> Step:
+    def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None, at: Point | None = None) -> Step:
         context, state = self.context, self.state
         settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, *state.weights]
         return self.local.subproblem.solve(
-            state.point,
+            at or state.point,
             settings,
             context.solver,
             context.accuracy,
@@ -77,7 +86,8 @@ class _Iteration:
             prox=self.prox,
             quadratic=self.quadratic,
             y=y,
-            persist=y is None,
+            centre=state.point.x,
+            persist=y is None and at is None,
         )
 
     def violation(self, point: Point) -> float:
@@ -86,14 +96,14 @@ class _Iteration:
     def missed(self, step: Step) -> float:
         """Return the violation that a step leaves in the model, ignoring what is only the solver's tolerance."""
         slack = self.local.slacks.read(step.v, len(self.row_weights))
-        return float(self.row_weights @ np.where(slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.tol, slack, 0))
+        return float(self.row_weights @ np.where(slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.feasibility, slack, 0))
 
     def steer(self) -> tuple[Step, float, Step | None]:
         """Return the step, its penalty, and the step for feasibility alone if that was needed."""
         penalty, current = self.state.penalty, self.violation(self.state.point)
         limit = _PENALTY_RANGE * max(self.state.origin.scaling.objective, self.unit)
         step, restoring = self.solve(penalty), None
-        while penalty < limit:
+        while True:
             if step.found:
                 missed = self.missed(step)
                 if missed == 0:
@@ -109,8 +119,14 @@ class _Iteration:
                     break
             elif step.outcome is not Outcome.UNBOUNDED or not len(self.row_weights):
                 break
+            if penalty >= limit:
+                break
             penalty *= 10
             step = self.solve(penalty)
+        if step.found and self.quadratic is not None and restoring is not None and penalty > self.state.penalty:
+            # The multipliers of violated constraints grow with the penalty, and so does their curvature.
+            self.quadratic = self.local.quadratic(self.hessian, self.state.point, step.z, self.scale)
+            step = again if (again := self.solve(penalty)).found else step
         return step, penalty, restoring
 
 
@@ -123,15 +139,23 @@ class TrustRegion:
         require_choice("hessian", self.hessian, HESSIANS)
         require_number("radius", self.radius, above=0.0)
 
-    def start(self, context: Context, attempt: int = 0) -> tuple[State | None, Report]:
-        weights = local_model(context, globalised=True).weights()
+    def start(self, context: Context, attempt: int = 0) -> tuple[State | Search | None, Report]:
+        local_model(context, globalised=True)
+        if context.model.has_matrix_marks:
+            return _PHASE_ONE.start(context, attempt)
         point, origin, report = context.begin(attempt)
-        if origin is None:
-            return None, report
-        z = np.zeros(context.model.form.cones.rows)
-        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt), report
+        return origin and self._first_state(context, point, origin, attempt), report
 
-    def step(self, context: Context, state: State) -> tuple[State | None, Report]:
+    def _first_state(self, context: Context, point: Point, origin: Origin, attempt: int) -> State:
+        z, weights = np.zeros(context.model.form.cones.rows), local_model(context, globalised=True).weights()
+        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt)
+
+    def step(self, context: Context, state: State | Search) -> tuple[State | Search | None, Report]:
+        if isinstance(state, Search):
+            if not state.done:
+                return _PHASE_ONE.step(context, state)
+            point = state.motion.point
+            state = self._first_state(context, point, context.origin(point), state.attempt)
         model, point, origin = context.model, state.point, state.origin
         iteration = _Iteration(context, state, self.hessian)
         step, penalty, restoring = iteration.steer()
@@ -146,7 +170,7 @@ class TrustRegion:
 
         before = merit(point)
         promised = before - step.value
-        noise = 10 * context.accuracy * max(iteration.unit, 1e-2 * penalty) + 1e-14 * abs(before)
+        noise = 10 * context.accuracy * max(iteration.unit, penalty * (1e-2 + iteration.violation(point))) + 1e-14 * abs(before)
         new = model.point(step.x)
         length = largest(((step.x - point.x) / iteration.scale)[iteration.local.box.variables])
         ratio = (before - merit(new) + noise) / (max(promised, 0) + noise)
@@ -157,16 +181,22 @@ class TrustRegion:
 
         radius = state.radius
         if ratio < _KEEP:
-            radius = min(radius, length) * (0.5 if ratio >= _TAKE else 0.25)
+            radius = min(radius, max(length, 1e-2 * radius)) * (0.5 if ratio >= _TAKE else 0.25)
         elif ratio >= _WIDEN:
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
         idle = state.idle + 1 if promised <= noise else 0
         if ratio < _TAKE:
             new = point
+        momentum = 0.0
+        if iteration.local.surrogates and ratio >= _WIDEN:
+            # An overestimate holds the step back although the model is good, so try building it further on.
+            ahead, momentum = leap(model, point, state.previous, state.momentum, lambda at: iteration.solve(penalty, at=at), merit)
+            if ahead is not None and merit(ahead[0]) < merit(new):
+                new, step = ahead
         verdict = context.judge(origin, new, step._replace(x=new.x) if new is not point else step)
         if idle and verdict.stationarity > context.tol and (at_old := context.judge(origin, point, step)).stationarity <= context.tol:
             new, verdict = point, at_old
-        if verdict.stationarity < 0.5 * state.verdict.stationarity or new.violation < 0.5 * point.violation > context.tol:
+        if verdict.stationarity < 0.5 * state.verdict.stationarity or new.violation < 0.5 * point.violation > context.feasibility:
             idle = min(idle, 1)
 
         report = context.report(new, verdict, step.z, radius=radius, penalty=penalty)
@@ -183,7 +213,7 @@ class TrustRegion:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
         surrogates = zip(iteration.local.surrogates, state.weights)
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in surrogates]
-        return State(new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts), report
+        return State(new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts, point.x, momentum), report
 
     def _follow_ray(self, context: Context, state: State, iteration: _Iteration) -> tuple[State | None, Report]:
         """A ray moves no marked variable, so the problem is unbounded as soon as it has a feasible point."""

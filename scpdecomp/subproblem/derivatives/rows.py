@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, join, offsets, ranges
+from scpdecomp.arrays import Array, Indices, distinct, join, offsets, ranges
 from scpdecomp.subproblem.patterns import LinearMap, Pattern
 
 
@@ -45,13 +45,13 @@ class Rows(NamedTuple):
     def accumulate(self, target: Indices, size: int) -> "Rows":
         """Add each row into row ``target[i]`` of the result."""
         width = int(self.cols.max(initial=0)) + 1
-        keys, where = np.unique(np.repeat(target, self.counts) * width + self.cols, return_inverse=True)
+        keys, where = distinct(np.repeat(target, self.counts) * width + self.cols)
         rows, cols = np.divmod(keys, width)
         values = np.bincount(where, self.values, len(keys)).astype(float)
         return Rows(offsets(np.bincount(rows, minlength=size)), cols, values, self.level, self.varies)
 
     def premultiply(self, matrix: sp.sparray) -> "Rows":
-        used, cols = np.unique(self.cols, return_inverse=True)
+        used, cols = distinct(self.cols)
         own = sp.csr_array((self.values, cols, self.starts), shape=(self.size, len(used)))
         product = sp.csr_array(matrix) @ own
         return Rows(product.indptr.astype(np.intp), used[product.indices], product.data, self.level, self.varies)

@@ -22,8 +22,9 @@ from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.surrogates.base import Surrogate, slopes
 from scpdecomp.subproblem.surrogates.sandwich import Term, as_matrix
 
-import os
-_RATE = float(os.environ.get("RATE", 0.8))
+# How much of the last step enters the weights, and how far they may move from the identity.
+_RATE = 0.3
+_LIMIT = 1e4
 _RANK_TOLERANCE = 1e-13
 
 
@@ -99,17 +100,19 @@ class MatrixProducts(Surrogate):
         rank, side = len(self._signs), self._side
         price = conic.to_matrix(z[self._first_row : self._first_row + side * (side + 1) // 2], side)
         step = weights @ (self._E * d[self._variable]) @ np.eye(side)[self._column]
-        used = step @ price @ step.T
+        prices, directions = np.linalg.eigh(price)
+        step = step @ directions * np.sqrt(np.maximum(prices, 0))
+        used = step @ step.T
         if not np.trace(used) > 0:
             return weights
         root = np.linalg.cholesky((1 - _RATE) * np.eye(rank) + _RATE * rank * used / np.trace(used))
         eigenvalues, vectors = np.linalg.eigh(root.T * self._signs @ root)
         adapted = (np.sqrt(np.abs(eigenvalues))[:, None] * np.linalg.solve(root.T, vectors).T)[::-1] @ weights
-        return adapted if np.abs(adapted).max() < 1e3 else weights
+        return adapted if np.abs(adapted).max() < _LIMIT else weights
 
 
 class MatrixInverses(Surrogate):
-    """The convex side of one inverse in one matrix inequality. `count` is zero if it has none."""
+    """The convex side of one inverse in one matrix inequality."""
 
     def __init__(self, model: Model, first_row: int, site: Site, terms: Sequence[Term]) -> None:
         self._first_row, self._entries = first_row, model.entries(site)
@@ -117,14 +120,14 @@ class MatrixInverses(Surrogate):
         U, V = (np.array([part.ravel() for part in parts]) for parts in zip(*((t.left.T, t.right) for t in terms)))
         E, signs = _signed_factor(-U, V)
         self._outer = E[signs > 0].reshape(-1, self._n, self._side)
-        self.count, self.exact = len(self._outer), bool((signs > 0).all())
+        self._count = len(self._outer)
         self._dQ = sp.coo_array(slopes(model, site.expr.args)[0])
 
     def declare(self, model: Model, layout: Layout) -> None:
         j, i = np.divmod(self._dQ.row, self._n)
         self._i, self._j, self._upper = i, j, i <= j
         self._blocks = []
-        for _ in range(self.count):
+        for _ in range(self._count):
             side, rows = layout.border(self._first_row, self._n)
             border = rows[_position(np.arange(self._side), side + i[:, None])]
             layout.add_entries(border.ravel(), np.repeat(self._dQ.col, self._side))

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
-from scpdecomp.arrays import Array
+import numpy as np
+
+from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.subproblem.marking import BILINEAR, INVERSE, OVERESTIMATE
 from scpdecomp.subproblem.model import Model
-from scpdecomp.subproblem.surrogates.base import Surrogate
+from scpdecomp.subproblem.surrogates.base import Surrogate, slopes
 from scpdecomp.subproblem.surrogates.lipschitz import Lipschitz
 from scpdecomp.subproblem.surrogates.products import Products
 from scpdecomp.subproblem.surrogates.sandwich import Sandwiches
@@ -17,7 +19,6 @@ class Selection(NamedTuple):
 
     surrogates: list[Surrogate]
     modelled: Array
-    depends_on_parameters: bool
 
 
 def select(model: Model, split: bool, scalar_products: bool, matrix_products: bool = True) -> Selection:
@@ -41,4 +42,17 @@ def select(model: Model, split: bool, scalar_products: bool, matrix_products: bo
             inverses = {id(term.site): term.site for term in terms if term.site.kind == INVERSE}
             for site in inverses.values():
                 surrogates.append(MatrixInverses(model, first_row, site, [t for t in terms if t.site is site]))
-    return Selection(surrogates, model.mask(smooth + scalar + in_matrix), bool(scalar or in_matrix))
+    return Selection(surrogates, model.mask(smooth + scalar + in_matrix))
+
+
+def one_factor_of_each_product(model: Model) -> Indices:
+    """Return variables without which the matrix products are linear: a gain rather than a Lyapunov matrix."""
+    symmetric = np.zeros(model.n, bool)
+    for variable in model.leaves.x.leaves:
+        symmetric[model.leaves.x.spans[variable.id]] = variable.size > 1 and variable.is_symmetric()
+    chosen = []
+    for site in model.sites:
+        if site.in_matrix and site.kind == BILINEAR:
+            factors = [np.unique(slope.indices) for slope in slopes(model, site.expr.args)]
+            chosen.append(min(factors, key=lambda variables: (symmetric[variables].any(), len(variables))))
+    return np.unique(join(chosen))
