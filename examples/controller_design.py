@@ -134,7 +134,7 @@ def main():
         return
 
     print(f"\n{problem.explain()}\n\nThe nominal design\n{nominal}\nF = {F.value.round(3)}\n")
-    print(f"{'plant':>5} {'status':>16} {'iterations':>10} {'bound':>10} {'true norm':>10} {'abscissa':>9} {'nominal F':>10}")
+    print("plant           status iterations      bound  true norm  abscissa  nominal F")
     verified = 0
     for k, (plant, result) in enumerate(zip(plants, batch)):
         abscissa, norm = check(plant, result[F])

@@ -23,7 +23,6 @@ from scpdecomp.subproblem.leaves import Leaves
 from scpdecomp.subproblem.marking import Marking
 from scpdecomp.subproblem.model import Model
 
-
 # Near the optimum of a nonconvex matrix inequality, the objective gains only the square of the stationarity
 # in each step. Below this default, that gain is lost in the accuracy of semidefinite solvers.
 _MATRIX_TOLERANCE = 1e-4
@@ -45,7 +44,8 @@ class Compiled:
     def __init__(self, objective: cp.Expression, sign: float, constraints: Sequence[Stated]) -> None:
         self.leaves = Leaves(objective, [stated.source for stated in constraints])
         self.compilations = 0
-        self._objective, self._sign, self._constraints = objective if sign > 0 else -objective, sign, constraints
+        self._checked_symmetry = False
+        self._objective, self._sign, self._constraints = (objective if sign > 0 else -objective, sign, constraints)
         self._marking: Marking | None = None
         self._model: Model | None = None
         self._release: Callable[[], object] = lambda: None

@@ -35,9 +35,13 @@ class Problem:
         The constraints.
     """
 
-    def __init__(self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None) -> None:
+    def __init__(
+        self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None
+    ) -> None:
         if not isinstance(objective, cp.Minimize | cp.Maximize):
-            raise ModelError(f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {type(objective).__name__}.")
+            raise ModelError(
+                f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {type(objective).__name__}."
+            )
         if isinstance(constraints, cp.Constraint):
             constraints = [constraints]
         self._objective, self._constraints = objective, list(() if constraints is None else constraints)

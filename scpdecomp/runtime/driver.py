@@ -89,7 +89,13 @@ def drive(
                 best = report
             step, elapsed = largest(report.x - before), time.perf_counter() - began
             row = Iteration(
-                len(history) + 1, sign * report.value, report.violation, report.stationarity, step, elapsed, report.details
+                len(history) + 1,
+                sign * report.value,
+                report.violation,
+                report.stationarity,
+                step,
+                elapsed,
+                report.details,
             )
             if options.verbose:
                 progress.say_iteration(row, history[-1] if history else None)

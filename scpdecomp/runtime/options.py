@@ -8,7 +8,6 @@ from typing import Any
 
 from scpdecomp.errors import ModelError, unknown_name
 
-
 TOLERANCE = 1e-6
 
 

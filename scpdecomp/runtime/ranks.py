@@ -63,7 +63,8 @@ class Ranks:
         if comm is not None and not all(hasattr(comm, name) for name in ("allgather", "Get_rank", "Get_size")):
             raise ModelError(f"comm must be an mpi4py communicator, not {comm!r}.")
         self._comm = _world() if comm is None else comm
-        self.rank, self.size = (0, 1) if self._comm is None else (self._comm.Get_rank(), self._comm.Get_size())
+        self.rank: int = 0 if self._comm is None else self._comm.Get_rank()
+        self.size: int = 1 if self._comm is None else self._comm.Get_size()
         self.task = ""
 
     def share(self, count: int) -> range:

@@ -73,12 +73,14 @@ class Clarabel:
         if self.name not in cones.cache:
             cones.cache[self.name] = [_CONES[cone.kind](cone) for cone in cones.cones]
         if not reuse:
-            return clarabel.DefaultSolver(_Matrix(P), q.tolist(), _Matrix(A), b.tolist(), cones.cache[self.name], settings)
+            return clarabel.DefaultSolver(
+                _Matrix(P), q.tolist(), _Matrix(A), b.tolist(), cones.cache[self.name], settings
+            )
         # A solver keeps the scaling of the data that it was made with. Making it with ones for q and b means
         # that no answer depends on which problems came before.
         key = (cones, settings, P.data.tobytes(), A.data.tobytes())
         if key != self._kept[0]:
-            self._kept = key, self._set_up(problem._replace(q=np.ones_like(q), b=np.ones_like(b)), settings, False)
+            self._kept = (key, self._set_up(problem._replace(q=np.ones_like(q), b=np.ones_like(b)), settings, False))
         self._kept[1].update(q=q.tolist(), b=b.tolist())
         return self._kept[1]
 

@@ -61,7 +61,7 @@ class _Orthant:
 
 class _Matrix:
     def __init__(self, A: Array, b: Array, side: int, gap: float) -> None:
-        self._i, self._j, self._factor = i, j, factor = conic.triangle(side)
+        self._i, self._j, self._factor = i, j, _ = conic.triangle(side)
         self._flat, self._full = i * side + j, np.empty((side, side), np.intp)
         self._full[i, j] = self._full[j, i] = np.arange(len(i))
         self.used = np.flatnonzero(A.any(axis=0))
@@ -160,7 +160,9 @@ def _iterate(P: Array, q: Array, blocks: list[_Orthant | _Matrix], accuracy: flo
         curved, pull, gap = P @ v, backward(lam), lam @ lam
         dual = curved + q + pull
         size = max(1.0, abs((q + curved / 2) @ v))
-        error = max(max(missed), (gap + abs(lam @ primal)) / size, largest(dual) / max(1.0, largest(q), largest(curved)))
+        error = max(
+            max(missed), (gap + abs(lam @ primal)) / size, largest(dual) / max(1.0, largest(q), largest(curved))
+        )
         if not np.isfinite(error):
             break
         idle = idle + 1 if error > 0.9 * best_error else 0

@@ -42,7 +42,9 @@ class Solver:
             self._first = ViaCvxpy(chosen, options)
         else:
             raise unknown_name("solver", name, cp.installed_solvers())
-        self._other: Backend = Scs({"max_iters": _FALLBACK_ITERATIONS}) if chosen == "CLARABEL" else Clarabel({}, threads)
+        self._other: Backend = (
+            Scs({"max_iters": _FALLBACK_ITERATIONS}) if chosen == "CLARABEL" else Clarabel({}, threads)
+        )
         self._dense = lmi.Lmi() if name is None and not options else None
         self.recoveries = 0
 
@@ -69,19 +71,27 @@ class Solver:
             if solution.outcome is Outcome.SOLVED:
                 return solution
         solution = self._first.solve(problem, accuracy)
-        if solution.outcome is not Outcome.FAILED or not persist:
+        if solution.found or not persist:
             return solution
+        if solution.outcome is not Outcome.FAILED:
+            # Large data alone can make a solver claim infeasibility or unboundedness.
+            second = self._rescaled(problem, max(accuracy, _RETRY_ACCURACY))
+            self.recoveries += second.found
+            return second if second.found else solution
         for attempt in self._attempts(problem, max(accuracy, _RETRY_ACCURACY)):
             if attempt.outcome is not Outcome.FAILED:
                 self.recoveries += 1
                 return attempt
         return solution
 
-    def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
-        yield self._first.solve(problem, accuracy, Manner.CAUTIOUS)
+    def _rescaled(self, problem: ConicProblem, accuracy: float) -> Solution:
         scaled, rows, cols, cost = _rescale(problem)
         solution = self._first.solve(scaled, accuracy, Manner.CAUTIOUS)
-        yield solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
+        return solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
+
+    def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
+        yield self._first.solve(problem, accuracy, Manner.CAUTIOUS)
+        yield self._rescaled(problem, accuracy)
         if all(self._other.supports(cone) for cone in problem.cones.cones):
             yield self._other.solve(problem, accuracy)
 

@@ -59,10 +59,10 @@ class ConicForm:
         self._numbers = LinearMap(pattern, join(coefficients, float))
 
         firsts = offsets([sum(arg.size for arg in constraint.args) for constraint in program.constraints])
-        first_row = {constraint.id: int(first) for constraint, first in zip(program.constraints, firsts)}
+        spans = {constraint.id: range(*ends) for constraint, *ends in zip(program.constraints, firsts, firsts[1:])}
         renamed = chain.compose_constr_id_map()
-        # CVXPY drops constraints of size zero, whose first row does not matter.
-        self.first_row = {c.id: first_row.get(renamed.get(c.id, c.id), 0) for c in problem.constraints}
+        # CVXPY drops constraints of size zero.
+        self.rows = {c.id: spans.get(renamed.get(c.id, c.id), range(0)) for c in problem.constraints}
 
     def numbers(self, parameters: Array) -> Numbers:
         values = self._numbers(np.concatenate([(1.0,), parameters]))

@@ -98,13 +98,15 @@ class Subproblem:
         cost: float = 1.0,
         prox: Array | float = 0.0,
         centre: Array | None = None,
+        linear: Array | float = 0.0,
         quadratic: Quadratic | None = None,
         y: Array | None = None,
         jacobian: Array | None = None,
         persist: bool = True,
     ) -> Step:
-        """Minimise ``cost * objective + sum(prox * d**2) / 2 + quadratic``, with one setting for each part.
+        """Minimise ``cost * objective + linear'd + sum(prox * d**2) / 2 + quadratic``, given each part's setting.
 
+        The proximal term is centred at the point unless `centre` is given.
         The solver sees the step in multiples of `scale` and the objective in multiples of `unit`.
         `y` and `jacobian` replace the marks' value and derivative at the point.
         """
@@ -117,7 +119,7 @@ class Subproblem:
         q, b = np.zeros(width), np.zeros(rows)
         gradient = cost * (numbers.q + form.P.times(numbers.P, at))
         q[: self._own] = gradient[self._kept]
-        q[:n] += model.marks.jacobian_pattern.transposed_times(J, gradient[n : n + model.ny])
+        q[:n] += model.marks.jacobian_pattern.transposed_times(J, gradient[n : n + model.ny]) + linear
         if centre is not None:
             q[:n] += prox * (point.x - centre)
         b[: form.A.shape[0]] = numbers.b - form.A.times(numbers.A, at)

@@ -52,7 +52,9 @@ class Curvature:
         (self._large_entries,) = np.nonzero((sizes[H.rows] > _LARGEST_DENSE) & (H.rows <= H.cols))
         large = [join([index[self._large_entries], self._large]) for index in (H.rows, H.cols)]
         count = len(self._large)
-        self._assemble = Assembler(Pattern(*(np.searchsorted(self._large, index) for index in large), (count, count)))
+        self._assemble = Assembler(
+            Pattern(np.searchsorted(self._large, large[0]), np.searchsorted(self._large, large[1]), (count, count))
+        )
         self.pattern = Pattern(join([*rows, large[0]]), join([*cols, large[1]]), H.shape)
 
     def exact(self, point: Point, multipliers: Array) -> Array:

@@ -3,6 +3,10 @@
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
+from cvxpy.atoms.affine.transpose import transpose
+from cvxpy.atoms.elementwise.power import Power
 
 _DEPTH = 6
 _WIDTH = 120
@@ -16,7 +20,7 @@ def describe(item: Any) -> str:
         text = _abridge(item, _DEPTH).name()
     except Exception:  # Some atoms insist on constant arguments; a name must never hide the real error.
         text = f"{type(item).__name__}(...)"
-    text = " ".join(text.split())
+    text = " ".join(text.replace("Approx(", "(").split())
     return text if len(text) <= _WIDTH else text[: _WIDTH - 3] + "..."
 
 
@@ -27,4 +31,9 @@ def _abridge(item: Any, depth: int) -> Any:
         return item
     if depth == 0:
         return cp.Variable(item.shape, name="...")
-    return item.copy([_abridge(arg, depth - 1) for arg in item.args])
+    args = [_abridge(arg, depth - 1) for arg in item.args]
+    if isinstance(item, Power | transpose):
+        inner = f"({args[0].name()})" if isinstance(args[0], AddExpression | BinaryOperator) else args[0].name()
+        power = isinstance(item, Power) and (item.p.name() if item.p.parameters() else f"{item.p.value:g}")
+        return cp.Variable(item.shape, name=f"{inner}**{power}" if power else f"{inner}.T")
+    return item.copy(args)

@@ -51,4 +51,9 @@ class Layout:
         order = join([rows for members in self._members for rows in members])
         rows, cols = (join([entry[k] for entry in self._entries]) for k in (0, 1))
         pattern = Pattern(rows, cols, (self.rows, self.columns))
-        return Cones(self._cones), order, pattern, Assembler(pattern._replace(rows=np.argsort(order, kind="stable")[rows]))
+        return (
+            Cones(self._cones),
+            order,
+            pattern,
+            Assembler(pattern._replace(rows=np.argsort(order, kind="stable")[rows])),
+        )

@@ -71,6 +71,11 @@ class Vector:
             self._sources[leaf.id] = sources
             self.size += count
 
+    def symmetric(self) -> list[Indices]:
+        """Return the entries of each symmetric matrix."""
+        square = [leaf for leaf in self.leaves if leaf.ndim == 2 and leaf.size > 1 and leaf.is_symmetric()]
+        return [self.entries[leaf.id].reshape(leaf.shape) for leaf in square]
+
     def write(self, vector: Array, leaf: Any, value: Array) -> None:
         vector[self.spans[leaf.id]] = value.ravel(order="F")[self._sources[leaf.id]]
 

@@ -26,6 +26,9 @@ class _Root(Mark):
         eigenvalues, vectors = np.linalg.eigh(dense(values[0]))
         return np.sqrt(np.abs(eigenvalues))[:, None] * vectors.T
 
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [None]
+
 
 class Lifting:
     """The convex problem in which each marked part is a free variable.
@@ -47,8 +50,8 @@ class Lifting:
         self.matrices: list[tuple[cp.Constraint, cp.Expression]] = []
         objective = self._lower(marking.objective)
         self.constraints = [self._restate(stated) for stated in constraints]
-        domain = [self._restate(state(constraint)) for constraint in marking.domain]
-        self.problem = cp.Problem(cp.Minimize(objective), self.constraints + domain + self._extra)
+        self.domain = [self._restate(state(constraint)) for constraint in marking.domain]
+        self.problem = cp.Problem(cp.Minimize(objective), self.constraints + self.domain + self._extra)
 
     def _restate(self, stated: Stated) -> cp.Constraint:
         args = [self._lower(arg) for arg in stated.args]
@@ -106,7 +109,7 @@ class Lifting:
         if isinstance(expr, MulExpression | cp.kron | cp.conv | cp.convolve):
             count = sum(map(self._has_parameters, expr.args))
             return count <= (1 if isinstance(expr, MulExpression) else 0)
-        return isinstance(expr, AffAtom)
+        return isinstance(expr, AffAtom) and expr.is_atom_affine()
 
     def _constant(self, expr: cp.Expression) -> cp.Expression:
         if not self._has_parameters(expr):

@@ -24,9 +24,10 @@ from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import walk
 
 OBJECTIVE = -1
-LINEARIZE, OVERESTIMATE, BILINEAR, INVERSE, EXACT = "linearize", "overestimate", "bilinear", "inverse", "exact"
+LINEARIZE, OVERESTIMATE, BILINEAR, INVERSE, EXACT = ("linearize", "overestimate", "bilinear", "inverse", "exact")
 # CVXPY compiles an elementwise product with a parameter in time and memory quadratic in its size.
 _LARGE_PARAMETER = 1000
+_PRODUCTS = MulExpression | DivExpression | cp.kron | cp.conv | cp.convolve
 
 
 @dataclass
@@ -149,11 +150,10 @@ class Marking:
             return
         self._in_domain.add(id(node))
         self._made.append(node)
-        smooth = isinstance(node, AffAtom | Mark | Power | QuadForm | cp.cumprod) or node.is_atom_smooth()
+        smooth = isinstance(node, Mark | Power | QuadForm | _PRODUCTS) or node.is_atom_smooth()
         if not (smooth or node.is_atom_convex() or node.is_atom_concave()):
             raise ModelError(
-                f"Cannot approximate {describe(node)}: {type(node).__name__} is not differentiable, "
-                "convex or concave."
+                f"Cannot approximate {describe(node)}: {type(node).__name__} has no derivative or subgradient."
             )
         if isinstance(node, Power) and node.p.parameters():
             return

@@ -19,12 +19,7 @@ class Measure:
     """
 
     def __init__(
-        self,
-        objective: cp.Expression,
-        constraints: Sequence[Stated],
-        leaves: Mapping[int, Indices],
-        fixed: int,
-        n: int,
+        self, objective: cp.Expression, constraints: Sequence[Stated], leaves: Mapping[int, Indices], fixed: int, n: int
     ) -> None:
         rank = {conic.NONNEG: 0, conic.ZERO: 1}
         order = sorted(range(len(constraints)), key=lambda k: rank.get(constraints[k].kind, 2))

@@ -69,6 +69,7 @@ class Model:
         self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
         self._bound_entries = self._single_variable_entries()
+        self.bound_rows = self.form.A.rows[self._bound_entries]
         # Structures built on this model: those in `bound_cache` depend on the parameters' values.
         self.cache: dict[Any, Any] = {}
         self.bound_cache: dict[Any, Any] = {}
@@ -91,8 +92,9 @@ class Model:
             sources[parameter.id] = slice(fixed + begin, fixed + end)
         self.form = ConicForm(lifting.problem, columns, self.n + self.ny, sources, fixed + self._derived.size)
         self.derived = [expr for _, expr in lifting.derived]
-        self.first_rows = [self.form.first_row[constraint.id] for constraint in lifting.constraints]
-        self.matrices = [(self.form.first_row[constraint.id], expr) for constraint, expr in lifting.matrices]
+        self.first_rows = [self.form.rows[constraint.id].start for constraint in lifting.constraints]
+        self.domain_rows = join([np.array(self.form.rows[constraint.id]) for constraint in lifting.domain])
+        self.matrices = [(self.form.rows[constraint.id].start, expr) for constraint, expr in lifting.matrices]
 
     def _single_variable_entries(self) -> Indices:
         """Return the entries of A that stand alone in an inequality and belong to a user's variable."""
@@ -133,7 +135,7 @@ class Model:
         if "bounds" not in self.bound_cache:
             entries = self._bound_entries
             cols, factor = self.form.A.cols[entries], self.numbers.A[entries]
-            limit = self.numbers.b[self.form.A.rows[entries]] / factor
+            limit = self.numbers.b[self.bound_rows] / factor
             lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
             np.maximum.at(lower, cols, np.where(factor < 0, limit + 0.0, -np.inf))
             np.minimum.at(upper, cols, np.where(factor > 0, limit, np.inf))

@@ -30,24 +30,28 @@ def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float,
     """Measure at the point. No residual is judged against less than `unit`."""
     n, ny, form, numbers, J = model.n, model.ny, model.form, model.numbers, model.marks.jacobian_pattern
     slopes = model.jacobian(point)
+    # A bound on one variable needs no multiplier: it limits how far that variable can follow its gradient.
+    z = step.z.copy()
+    z[model.bound_rows] = 0
     v = np.concatenate([step.x, model.predict(point, step.x), step.aux])
     curved = cost * form.P.times(numbers.P, v)
-    lagrangian = cost * (numbers.q @ v + numbers.offset) + curved @ v / 2
-    lagrangian -= step.z @ (numbers.b - form.A.times(numbers.A, v))
+    lagrangian = cost * (numbers.q @ v + numbers.offset) + curved @ v / 2 - z @ (numbers.b - form.A.times(numbers.A, v))
 
     def through_marks(gradient: Array, jacobian: Array) -> Array:
         return np.concatenate([gradient[:n] + J.transposed_times(jacobian, gradient[n : n + ny]), gradient[n + ny :]])
 
-    sizes = np.concatenate([scale, np.maximum(np.abs(step.aux), 1e-3 * min(1.0, largest(scale)))])
-    gradient = through_marks(cost * numbers.q + curved + form.A.transposed_times(numbers.A, step.z), slopes)
+    gradient = through_marks(cost * numbers.q + curved + form.A.transposed_times(numbers.A, z), slopes)
     objective_terms = cost * np.abs(numbers.q) + np.abs(curved)
-    all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(step.z))
-    objective_size = largest(through_marks(objective_terms, np.abs(slopes)) * sizes)
-    # Large multipliers that cancel one another must not make a residual look small.
-    reference = np.clip(through_marks(all_terms, np.abs(slopes)) * sizes, _SHARE * objective_size, objective_size)
+    all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(z))
 
     lower, upper = model.bounds()
-    reach = sizes.copy()
-    reach[:n] = np.minimum(scale, np.maximum(np.where(gradient[:n] > 0, step.x - lower, upper - step.x), 0))
+    below, above = np.maximum(step.x - lower, 0), np.maximum(upper - step.x, 0)
+    aux = np.maximum(np.abs(step.aux), 1e-3 * min(1.0, largest(scale)))
+    reach = np.concatenate([np.minimum(scale, np.where(gradient[:n] > 0, below, above)), aux])
+    # Next to a bound a slope can be huge and mean little, as that of a logarithm is.
+    sizes = np.concatenate([np.minimum(scale, np.maximum(np.abs(step.x), np.minimum(below, above))), aux])
+    objective_size = largest(through_marks(objective_terms, np.abs(slopes)) * sizes)
+    # Large multipliers that cancel one another must not make a residual look small.
+    reference = np.clip(through_marks(all_terms, np.abs(slopes)) * reach, _SHARE * objective_size, objective_size)
     relative = largest(gradient * reach / np.maximum(reference, unit))
     return Residuals(relative, cost * point.value - lagrangian, objective_size)

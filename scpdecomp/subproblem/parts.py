@@ -12,10 +12,11 @@ from scpdecomp.subproblem.model import Model, Point
 
 
 class SlackSetting(NamedTuple):
-    """Each has one entry for each of the model's elastic violations."""
+    """`price` and `floor` have one entry for each elastic violation. `current` is the method's iterate."""
 
     price: Array
     floor: Array | float = 0.0
+    current: Point | None = None
 
 
 class Slacks:
@@ -36,21 +37,21 @@ class Slacks:
         # An equality can be missed on either side, so it gets a second slack.
         count, second = len(model.elastic), join([own for _, own in equalities])
         self._violation = join([np.arange(count), second])
-        self._cols = layout.add_columns(len(self._violation))
-        self._floors = layout.add_cones([Cone(conic.NONNEG, len(self._cols))])
-        layout.add_entries(join(rows), self._cols[join(slacks)])
-        layout.add_entries(join([own_rows for own_rows, _ in equalities]), self._cols[count:])
-        layout.add_entries(self._floors, self._cols)
-        self._values = join([*values, np.ones(len(second)), -np.ones(len(self._cols))], float)
+        self.columns = layout.add_columns(len(self._violation))
+        self._floors = layout.add_cones([Cone(conic.NONNEG, len(self.columns))])
+        layout.add_entries(join(rows), self.columns[join(slacks)])
+        layout.add_entries(join([own_rows for own_rows, _ in equalities]), self.columns[count:])
+        layout.add_entries(self._floors, self.columns)
+        self._values = join([*values, np.ones(len(second)), -np.ones(len(self.columns))], float)
 
     def fill(self, model: Model, point: Point, setting: SlackSetting, q: Array, b: Array, cost: float) -> Array:
-        q[self._cols] = setting.price[self._violation]
+        q[self.columns] = setting.price[self._violation]
         b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self._violation]
         return self._values
 
     def read(self, v: Array, count: int) -> Array:
         """Return by how much a solution misses each elastic constraint of its subproblem."""
-        return np.bincount(self._violation, v[self._cols], count)
+        return np.bincount(self._violation, v[self.columns], count)
 
 
 class Box:
@@ -93,6 +94,20 @@ class Tightening:
         return np.zeros(0)
 
 
+class InsideDomains:
+    """Keeps a share of the distance to the boundary of the marks' domains, where their models are useless."""
+
+    _SHARE = 0.05
+
+    def declare(self, model: Model, layout: Layout) -> None:
+        A = model.form.A
+        self._rows = np.setdiff1d(model.domain_rows, A.rows[A.cols >= model.n])
+
+    def fill(self, model: Model, point: Point, setting: None, q: Array, b: Array, cost: float) -> Array:
+        b[self._rows] *= 1 - self._SHARE
+        return np.zeros(0)
+
+
 class FreeMarks:
     """Lets the approximated marks take any value, which gives a convex relaxation of the problem."""
 
@@ -115,7 +130,8 @@ class Margins:
         self._matrix_cap, self._other_cap = matrix_cap, other_cap
 
     def declare(self, model: Model, layout: Layout) -> None:
-        rows, margins, values, caps = [], [], [], []
+        rows, margins, values = [], [], []
+        caps: list[float] = []
         for cone, span in model.form.cones.spans():
             direction = cone.interior()
             (used,) = np.nonzero(direction)

@@ -22,8 +22,7 @@ class Scaling(NamedTuple):
         """Return the size of each variable. An entry of a symmetric matrix is as large as its diagonal allows."""
         scale = np.maximum(np.abs(x), self.typical)
         if "symmetric" not in model.cache:
-            square = [v for v in model.leaves.x.leaves if v.ndim == 2 and v.size > 1 and v.is_symmetric()]
-            index = [model.leaves.x.entries[v.id].reshape(v.shape) for v in square]
+            index = model.leaves.x.symmetric()
             triples = [np.stack(np.broadcast_arrays(i, i.diagonal(), i.diagonal()[:, None]))[:, i >= 0] for i in index]
             model.cache["symmetric"] = [join([triple[k] for triple in triples]) for k in range(3)]
         entry, row, col = model.cache["symmetric"]

@@ -31,11 +31,9 @@ def draw(model: Model, rng: np.random.Generator, spread: float = 1.0) -> Array:
     """Draw a point: uniform between two bounds, near one bound or zero, and near I for a symmetric matrix."""
     lower, upper = model.bounds()
     x, uniform = spread * rng.standard_normal(model.n), rng.uniform(size=model.n)
-    for variable in model.leaves.x.leaves:
-        if variable.ndim == 2 and variable.size > 1 and variable.is_symmetric():
-            diagonal = model.leaves.x.entries[variable.id].reshape(variable.shape).diagonal()
-            x[model.leaves.x.spans[variable.id]] *= 0.1 / len(diagonal)
-            x[diagonal] += -1.0 if variable.attributes["NSD"] else 1.0
+    for index in model.leaves.x.symmetric():
+        x[index[index >= 0]] *= 0.1 / len(index) / max(spread, 1.0)
+        x[index.diagonal()] += 1.0
     x = np.where(x < lower, lower + np.abs(x), np.where(x > upper, upper - np.abs(x), x))
     # A box far wider than the draw is there to keep values finite, and says nothing about where they lie.
     boxed = (upper - lower <= 1e3 * spread) | (x < lower) | (x > upper)
@@ -53,14 +51,18 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
     jacobian = np.where(exact_rows, model.jacobian(point), 0.0) if exact_rows.any() else np.zeros(len(exact_rows))
     relaxation: Subproblem = model.cache["relaxation", inside]
     settings, ones = [None, _MARGIN_REWARD], np.ones(model.n)
-    step = relaxation.solve(point, settings, solver, _ACCURACY, scale=ones, cost=0.0, prox=weights, y=y, jacobian=jacobian)
+    step = relaxation.solve(
+        point, settings, solver, _ACCURACY, scale=ones, cost=0.0, prox=weights, y=y, jacobian=jacobian
+    )
     if step.found:
         return step
     # Far from the constraints, the distance is so large that solvers take them for infeasible. Ask without it.
     return relaxation.solve(point, [None, 0.0], solver, _ACCURACY, scale=ones, cost=0.0, y=y, jacobian=jacobian)
 
 
-def find_start(model: Model, given: Array, rng: np.random.Generator, solver: Solver, tol: float, inside: bool, spread: float) -> Start:
+def find_start(
+    model: Model, given: Array, rng: np.random.Generator, solver: Solver, tol: float, inside: bool, spread: float
+) -> Start:
     """Complete the given values, which hold NaN where there is none, and move them as little as needed.
 
     With `inside`, even a complete start is moved away from the boundary of the convex constraints.

@@ -24,7 +24,7 @@ T = TypeVar("T")
 _SPREADS = (1.0, 10.0, 0.1, 1.0, 100.0)
 _NEAR_ZERO = 0.01
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
-_ROUNDING = 1e-10
+_ROUNDING = 1e-13
 # Feasible iterates that grow to this multiple of the start, while the objective falls, show unboundedness.
 _DIVERGENCE = 1e10
 
@@ -40,6 +40,9 @@ class Origin(NamedTuple):
 class Verdict(NamedTuple):
     stationarity: float = math.inf
     objective_size: float = 0.0
+
+
+UNJUDGED = Verdict()
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +80,7 @@ class Context:
         if failure is None:
             return point, self.origin(point), self.report(point)
         if failure.outcome is Outcome.INFEASIBLE:
-            return point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other.")
+            return (point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other."))
         return point, None, self.solver_error(point, failure)
 
     def origin(self, point: Point) -> Origin:
@@ -90,8 +93,10 @@ class Context:
             return False
         return bool((point.excess <= self.feasibility + _ROUNDING * self.model.magnitudes(point)).all())
 
-    def report(self, point: Point, verdict: Verdict = Verdict(), z: Array | None = None, **details: float) -> Report:
-        return Report(point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z, details=details)
+    def report(self, point: Point, verdict: Verdict = UNJUDGED, z: Array | None = None, **details: float) -> Report:
+        return Report(
+            point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z, details=details
+        )
 
     def end(self, point: Point, status: Status, message: str) -> Report:
         return finish(self.report(point), status, message)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from scpdecomp.arrays import Array
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.subproblem.convex_model import Step, Subproblem
+from scpdecomp.subproblem.lyapunov import RelativeSlacks
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.parts import Fixed, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.base import Surrogate
@@ -36,8 +37,12 @@ class Bounds:
         return Subproblem(self._model, self.surrogates)
 
     @cached_property
+    def slacks(self) -> RelativeSlacks:
+        return RelativeSlacks(self._model)
+
+    @cached_property
     def elastic(self) -> Subproblem:
-        return Subproblem(self._model, [Slacks(), Tightening(), *self._select()])
+        return Subproblem(self._model, [self.slacks, Tightening(), *self._select()])
 
     @cached_property
     def restricted(self) -> tuple[Subproblem, list[Any]]:
@@ -108,4 +113,6 @@ def descend(
         new = next((trial for trial in trials if merit(trial) <= before + allowance), point)
     if adapt:
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in zip(surrogates, weights)]
-    return Move(Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0), step, before - merit(new))
+    return Move(
+        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0), step, before - merit(new)
+    )

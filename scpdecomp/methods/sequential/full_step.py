@@ -42,12 +42,18 @@ class FullStep:
         return origin and State(point, origin, np.zeros(context.model.form.cones.rows), Verdict()), report
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
-        model, local, (point, origin, z, before) = context.model, local_model(context, globalised=False), state
+        model, local, (point, origin, z, before) = (context.model, local_model(context, globalised=False), state)
         scale = origin.scaling.variables(model, point.x)
         quadratic = local.quadratic(self.hessian, point, z, scale)
         unit = context.floor(origin, point)
         step = local.subproblem.solve(
-            point, local.weights(), context.solver, context.accuracy, scale=scale, unit=unit, quadratic=quadratic
+            point,
+            [None, *local.weights()],
+            context.solver,
+            context.accuracy,
+            scale=scale,
+            unit=unit,
+            quadratic=quadratic,
         )
         if step.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
             message = f"The convex subproblem is {step.outcome.name.lower()} here. Use method='trust-region'."

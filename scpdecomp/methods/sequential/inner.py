@@ -12,7 +12,7 @@ The thesis stops on a short step; here the optimality conditions are checked.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,7 +22,6 @@ from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Point
 
@@ -70,18 +69,21 @@ class Inner:
                 return self._phase_one.step(context, state)
             origin = context.origin(state.motion.point) if state.steps else state.origin
             state = State(state.motion._replace(momentum=0.0), origin, origin.scaling.objective)
-        model, models, point, origin = context.model, bounds(context, self.split), state.motion.point, state.origin
+        model, models, point, origin = (context.model, bounds(context, self.split), state.motion.point, state.origin)
         scale = origin.scaling.variables(model, point.x)
         unit = max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
         prox = max(_PROXIMAL * state.recent_gain, _LEAST_PROXIMAL * unit) / scale**2
         if self.regularization is not None:
             prox = self.regularization + (prox if state.damping > 1 else np.zeros(model.n))
         prox *= state.damping
-        arguments = {"scale": scale, "unit": unit, "prox": prox, "centre": point.x}
+        # The solver's gap must stay below the gains that are still to be had.
+        accuracy = 10.0 ** np.floor(np.log10(np.clip(1e-4 * state.recent_gain / unit, 1e-12, None)))
+        accuracy = min(accuracy, context.accuracy)
+        arguments: dict[str, Any] = {"scale": scale, "unit": unit, "prox": prox, "centre": point.x}
 
         def solve(at: Point, persist: bool) -> Step:
             weights = state.motion.weights
-            return models.main.solve(at, weights, context.solver, context.accuracy, persist=persist, **arguments)
+            return models.main.solve(at, weights, context.solver, accuracy, persist=persist, **arguments)
 
         def merit(at: Point) -> float:
             return at.value if model.usable(at) and context.feasible(at) else np.inf
@@ -106,7 +108,7 @@ class Inner:
             message = "The point is feasible and has stopped improving, but the optimality conditions do not hold."
             finish(report, Status.STALLED, message)
         # When the solver is in trouble, a stronger proximal term both shortens the step and regularises it.
-        troubled = new is point and step.outcome is not Outcome.SOLVED
+        troubled = new is point and not (step.found and np.isfinite(merit(model.point(step.x))))
         damping = state.damping * 100 if troubled else max(state.damping / 10, 1.0)
         gain = max(move.gain, min(state.recent_gain / 2, state.recent_gain if troubled else 1e3 * move.gain), 0.0)
         return State(move.motion, origin, gain, verdict, failures, damping, milestone, idle), report

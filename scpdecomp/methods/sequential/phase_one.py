@@ -1,17 +1,19 @@
 """Phase 1: from any start to a point that satisfies the constraints which have an overestimate.
 
-It descends on the weighted violation, and pushes matrix inequalities some way past their boundary. A Lyapunov
-inequality is almost met by letting its matrix vanish, which leads nowhere, so the convex matrix inequalities
-keep the margin that they have at the start. A proximal term in proportion to the violation keeps that matrix
-well conditioned. When progress ends, the search starts again elsewhere; the last attempt gives up the margins.
+It descends on the weighted violation (for matrix inequalities, see subproblem/lyapunov.py), and pushes matrix
+inequalities some way past their boundary. A Lyapunov inequality is almost met by letting its matrix vanish, which
+leads nowhere, so the convex matrix inequalities keep the margin that they have at the start. The violation alone
+would then drive that matrix to be singular beside its size, where it allows no change of the gain. So
+``smoothing * violation * log(trace)`` is added, and the smoothing falls whenever progress slows. When none is left
+and progress has ended, the search starts again elsewhere; the last attempt gives up the margins.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array
+from scpdecomp.arrays import Array, join
 from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, finish
 from scpdecomp.methods.sequential.descent import Motion, bounds, descend
 from scpdecomp.runtime.driver import Report
@@ -26,7 +28,8 @@ _PATIENCE = 4
 # Progress has ended when steps remove less than this share of the violation.
 _SLOW = 2e-3
 _MATRIX_MARGIN = 0.1
-_PROXIMAL = 0.1
+_PROXIMAL, _MATRIX_PROXIMAL = 0.1, 1e-3
+_SMOOTHING, _LEAST_SMOOTHING = 0.3, 1e-3
 
 
 class Search(NamedTuple):
@@ -36,6 +39,7 @@ class Search(NamedTuple):
     origin: Origin
     margins: Array
     attempt: int
+    smoothing: float
     steps: int = 0
     idle: int = 0
     done: bool = False
@@ -74,7 +78,7 @@ class PhaseOne:
         done = bool((point.excess[model.elastic][wanted] <= context.feasibility).all())
         report.details = {"phase": 1, "momentum": 0.0}
         margins = _margins(model, point) * (attempt < _RESTARTS)
-        return Search(motion, origin, margins, attempt, done=done), report
+        return Search(motion, origin, margins, attempt, _SMOOTHING * bool(margins.any()), done=done), report
 
     def step(self, context: Context, search: Search) -> tuple[Search | None, Report]:
         model, models, point = context.model, bounds(context, self.split), search.motion.point
@@ -83,22 +87,46 @@ class PhaseOne:
         scale, price = scaling.variables(model, point.x), wanted / scaling.constraints
         unit = float(price[wanted].min())
         # Constraints that are left to the main phase get a token price, which keeps their slacks bounded.
-        shared = [SlackSetting(np.where(wanted, price, 1e-6 * unit), floor), search.margins]
-        violation = float(price @ np.maximum(point.excess[model.elastic], 0))
-        prox = _PROXIMAL * max(violation, 1e-3 * unit) / scale**2
-        arguments = {"solver": context.solver, "accuracy": context.accuracy, "scale": scale, "unit": unit, "cost": 0.0}
+        shared = [SlackSetting(np.where(wanted, price, 1e-6 * unit), floor, point), search.margins]
+        violation = float(price @ np.maximum(models.slacks.excess(point), 0))
+        violation = max(violation, 1e-3 * unit)
+        prox = (_MATRIX_PROXIMAL if search.smoothing else _PROXIMAL) * violation / scale**2
+        diagonal = context.cached("diagonal", lambda: join([index.diagonal() for index in model.leaves.x.symmetric()]))
+        weight, slope = search.smoothing * violation, np.zeros(model.n)
+
+        def trace(at: Point) -> float:
+            return 1 + float(np.abs(at.x[diagonal]).sum())
+
+        slope[diagonal] = weight * np.sign(point.x[diagonal]) / trace(point)
+        arguments: dict[str, Any] = {
+            "solver": context.solver,
+            "accuracy": context.accuracy,
+            "scale": scale,
+            "unit": unit,
+            "cost": 0.0,
+        }
 
         def solve(at: Point, persist: bool) -> Step:
-            return models.elastic.solve(at, shared + search.motion.weights, prox=prox, persist=persist, **arguments)
+            return models.elastic.solve(
+                at, shared + search.motion.weights, prox=prox, linear=slope, persist=persist, **arguments
+            )
 
         def merit(at: Point) -> float:
-            return float(price @ np.maximum(at.excess[model.elastic], floor)) if model.usable(at) else np.inf
+            if not model.usable(at):
+                return np.inf
+            return float(price @ np.maximum(models.slacks.excess(at), floor)) + weight * np.log(
+                trace(at) / trace(point)
+            )
 
         if search.steps == 0 and floor.any():
             # Often the start needs only the right Lyapunov matrix, and moving the gain as well would lose it.
             restricted, weights = models.restricted
             step = restricted.solve(point, [*shared, None, *weights], prox=1e-8 * prox, persist=False, **arguments)
-            if step.found and model.usable(new := model.point(step.x)) and (new.excess[model.elastic][wanted] <= 0).all():
+            if (
+                step.found
+                and model.usable(new := model.point(step.x))
+                and (new.excess[model.elastic][wanted] <= 0).all()
+            ):
                 search = search._replace(motion=search.motion._replace(point=new), done=True)
                 return search, context.report(new, phase=1, momentum=0.0)
 
@@ -106,15 +134,18 @@ class PhaseOne:
         new = move.motion.point
         report = context.report(new, phase=1, momentum=move.motion.momentum)
         excess = new.excess[model.elastic][wanted]
-        remaining = float(price[wanted] @ np.maximum(excess, 0))
+        remaining = float(price[wanted] @ np.maximum(models.slacks.excess(new)[wanted], 0))
         idle = search.idle + 1 if move.gain <= _SLOW * remaining or not move.step.found else 0
-        search = search._replace(motion=move.motion, steps=search.steps + 1, idle=idle)
+        smoothing = search.smoothing
+        if smoothing > _LEAST_SMOOTHING and move.gain <= 1e-2 * weight:
+            smoothing, idle = smoothing / 2, 0
+        search = search._replace(motion=move.motion, smoothing=smoothing, steps=search.steps + 1, idle=idle)
         if (excess <= 1e-2 * context.feasibility).all():
             deep = (excess <= floor[wanted] / 2 + context.feasibility).all()
             return search._replace(done=bool(deep or move.gain <= 0.3 * abs(merit(new)))), report
         if idle <= _PATIENCE:
             return search, report
-        if report.feasible:
+        if (excess <= context.feasibility).all():
             return search._replace(done=True), report
         if search.attempt < _RESTARTS:
             return self.start(context, search.attempt + 1)

@@ -74,7 +74,7 @@ class _Iteration:
 
     def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None, at: Point | None = None) -> Step:
         context, state = self.context, self.state
-        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, *state.weights]
+        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, None, *state.weights]
         return self.local.subproblem.solve(
             at or state.point,
             settings,
@@ -96,30 +96,28 @@ class _Iteration:
     def missed(self, step: Step) -> float:
         """Return the violation that a step leaves in the model, ignoring what is only the solver's tolerance."""
         slack = self.local.slacks.read(step.v, len(self.row_weights))
-        return float(self.row_weights @ np.where(slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.feasibility, slack, 0))
+        return float(
+            self.row_weights
+            @ np.where(slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.feasibility, slack, 0)
+        )
 
     def steer(self) -> tuple[Step, float, Step | None]:
         """Return the step, its penalty, and the step for feasibility alone if that was needed."""
         penalty, current = self.state.penalty, self.violation(self.state.point)
         limit = _PENALTY_RANGE * max(self.state.origin.scaling.objective, self.unit)
         step, restoring = self.solve(penalty), None
-        while True:
-            if step.found:
-                missed = self.missed(step)
-                if missed == 0:
-                    break
-                restoring = self.solve(penalty, cost=0.0)
-                if not restoring.found:
-                    return step, penalty, None
-                least = self.missed(restoring)
-                promised = self.state.point.value + penalty * current - step.value
-                gained = current - missed
-                enough = gained >= _STEERING_SHARE * (current - least) - 1e-9 * current
-                if least > 0 and enough and promised >= _STEERING_SHARE * penalty * gained:
-                    break
-            elif step.outcome is not Outcome.UNBOUNDED or not len(self.row_weights):
-                break
-            if penalty >= limit:
+        if step.outcome is Outcome.UNBOUNDED:
+            # Follow the ray a finite way. The true problem then shows whether the penalty was just too low.
+            self.prox = np.maximum(self.prox, 1e-3 * self.unit / self.scale**2)
+            step = self.solve(penalty)
+        while step.found and (missed := self.missed(step)) > 0:
+            restoring = self.solve(penalty, cost=0.0)
+            if not restoring.found:
+                return step, penalty, None
+            least, gained = self.missed(restoring), current - missed
+            promised = self.state.point.value + penalty * current - step.value
+            enough = gained >= _STEERING_SHARE * (current - least) - 1e-9 * current
+            if penalty >= limit or (least > 0 and enough and promised >= _STEERING_SHARE * penalty * gained):
                 break
             penalty *= 10
             step = self.solve(penalty)
@@ -159,8 +157,6 @@ class TrustRegion:
         model, point, origin = context.model, state.point, state.origin
         iteration = _Iteration(context, state, self.hessian)
         step, penalty, restoring = iteration.steer()
-        if step.outcome is Outcome.UNBOUNDED:
-            return self._follow_ray(context, state, iteration)
         if not step.found:
             state = state._replace(radius=state.radius / 4, idle=state.idle + 1)
             return state, context.solver_error(point, step) if state.idle > _PATIENCE else context.report(point)
@@ -170,7 +166,9 @@ class TrustRegion:
 
         before = merit(point)
         promised = before - step.value
-        noise = 10 * context.accuracy * max(iteration.unit, penalty * (1e-2 + iteration.violation(point))) + 1e-14 * abs(before)
+        noise = 10 * context.accuracy * max(
+            iteration.unit, penalty * (1e-2 + iteration.violation(point))
+        ) + 1e-14 * abs(before)
         new = model.point(step.x)
         length = largest(((step.x - point.x) / iteration.scale)[iteration.local.box.variables])
         ratio = (before - merit(new) + noise) / (max(promised, 0) + noise)
@@ -190,13 +188,22 @@ class TrustRegion:
         momentum = 0.0
         if iteration.local.surrogates and ratio >= _WIDEN:
             # An overestimate holds the step back although the model is good, so try building it further on.
-            ahead, momentum = leap(model, point, state.previous, state.momentum, lambda at: iteration.solve(penalty, at=at), merit)
+            ahead, momentum = leap(
+                model, point, state.previous, state.momentum, lambda at: iteration.solve(penalty, at=at), merit
+            )
             if ahead is not None and merit(ahead[0]) < merit(new):
                 new, step = ahead
         verdict = context.judge(origin, new, step._replace(x=new.x) if new is not point else step)
-        if idle and verdict.stationarity > context.tol and (at_old := context.judge(origin, point, step)).stationarity <= context.tol:
+        if (
+            idle
+            and verdict.stationarity > context.tol
+            and (at_old := context.judge(origin, point, step)).stationarity <= context.tol
+        ):
             new, verdict = point, at_old
-        if verdict.stationarity < 0.5 * state.verdict.stationarity or new.violation < 0.5 * point.violation > context.feasibility:
+        if (
+            verdict.stationarity < 0.5 * state.verdict.stationarity
+            or new.violation < 0.5 * point.violation > context.feasibility
+        ):
             idle = min(idle, 1)
 
         report = context.report(new, verdict, step.z, radius=radius, penalty=penalty)
@@ -213,19 +220,6 @@ class TrustRegion:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
         surrogates = zip(iteration.local.surrogates, state.weights)
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in surrogates]
-        return State(new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts, point.x, momentum), report
-
-    def _follow_ray(self, context: Context, state: State, iteration: _Iteration) -> tuple[State | None, Report]:
-        """A ray moves no marked variable, so the problem is unbounded as soon as it has a feasible point."""
-        point, penalty = state.point, state.penalty
-        if context.feasible(point):
-            return state, context.end(point, Status.UNBOUNDED, "The objective improves without limit along a feasible ray.")
-        step = iteration.solve(penalty, cost=0.0)
-        if not step.found:
-            return state, context.solver_error(point, step)
-        new = context.model.point(step.x)
-        if context.model.usable(new) and iteration.violation(new) < iteration.violation(point):
-            return state._replace(point=new), context.report(new)
-        if state.radius < _SMALLEST_RADIUS:
-            return state, context.end(point, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
-        return state._replace(radius=state.radius / 4), context.report(point)
+        return State(
+            new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts, point.x, momentum
+        ), report

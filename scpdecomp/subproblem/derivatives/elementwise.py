@@ -56,13 +56,9 @@ FUNCTIONS = {
     "log": Scalar(np.log, lambda u: 1 / u, lambda u: -1 / u**2),
     "log1p": Scalar(np.log1p, lambda u: 1 / (1 + u), lambda u: -1 / (1 + u) ** 2),
     "entr": Scalar(
-        lambda u: special.entr(onto_boundary(u)),
-        lambda u: -np.log(off_boundary(u)) - 1,
-        lambda u: -1 / off_boundary(u),
+        lambda u: special.entr(onto_boundary(u)), lambda u: -np.log(off_boundary(u)) - 1, lambda u: -1 / off_boundary(u)
     ),
-    "logistic": Scalar(
-        lambda u: np.logaddexp(0, u), special.expit, lambda u: special.expit(u) * special.expit(-u)
-    ),
+    "logistic": Scalar(lambda u: np.logaddexp(0, u), special.expit, lambda u: special.expit(u) * special.expit(-u)),
     "xexp": Scalar(lambda u: u * np.exp(u), lambda u: (1 + u) * np.exp(u), lambda u: (2 + u) * np.exp(u)),
     "sin": Scalar(np.sin, np.cos, lambda u: -np.sin(u)),
     "cos": Scalar(np.cos, lambda u: -np.sin(u), lambda u: -np.cos(u)),

@@ -165,12 +165,12 @@ def _divide(graph: Graph, expr: cp.Expression) -> Rows:
 def _kron(graph: Graph, expr: cp.Expression) -> Rows:
     left, right = (positions(arg.shape) for arg in expr.args)
     i, j = np.kron(left, np.ones_like(right)), np.kron(np.ones_like(left), right)
-    return graph.products(*map(graph.rows, expr.args), i, j, positions(expr.shape), expr.size)
+    return graph.products(graph.rows(expr.args[0]), graph.rows(expr.args[1]), i, j, positions(expr.shape), expr.size)
 
 
 def _convolve(graph: Graph, expr: cp.Expression) -> Rows:
     i, j = np.arange(expr.args[0].size)[:, None], np.arange(expr.args[1].size)
-    return graph.products(*map(graph.rows, expr.args), i, j, i + j, expr.size)
+    return graph.products(graph.rows(expr.args[0]), graph.rows(expr.args[1]), i, j, i + j, expr.size)
 
 
 def _power(graph: Graph, expr: cp.Expression) -> Rows:
@@ -241,7 +241,7 @@ def _any_atom(graph: Graph, expr: cp.Expression) -> Rows:
     if not isinstance(expr, cp.atoms.atom.Atom):
         raise ModelError(f"{describe(expr)} is not supported: it is not a CVXPY atom.")
     inputs = stack([graph.rows(arg) for arg in expr.args])
-    if isinstance(expr, AffAtom) and len(expr.args) == 1:
+    if isinstance(expr, AffAtom) and expr.is_atom_affine() and len(expr.args) == 1:
         argument = cp.Variable(expr.args[0].shape)
         zero: Array = np.zeros(argument.shape)
         return inputs.premultiply(expr.copy([argument])._grad([zero])[0].T)

@@ -34,8 +34,7 @@ class Kernel:
         first_in, first_out = offsets([c.inputs for c in calls]), offsets([c.outputs for c in calls])
         self.inputs, self.outputs = int(first_in[-1]), int(first_out[-1])
         self.reads = [
-            join([call.reads[k] + first for call, first in zip(calls, first_in)])
-            for k in range(len(calls[0].reads))
+            join([call.reads[k] + first for call, first in zip(calls, first_in)]) for k in range(len(calls[0].reads))
         ]
         self.writes = join([call.writes + first for call, first in zip(calls, first_out)])
         self.configure(*settings)
@@ -162,8 +161,8 @@ class SmoothReduction(Reduction):
         gradient = self.jacobian(u, out)
         diagonal, multiple = self.hessian_parts(u, out, gradient)
         i, j = self._pairs
-        outer = (weights * multiple)[self.writes[i]] * gradient[i] * gradient[j]
-        return np.concatenate([weights[self.writes] * diagonal, -outer])
+        outer = (-weights * multiple)[self.writes[i]] * gradient[i] * gradient[j]
+        return np.concatenate([weights[self.writes] * diagonal, outer])
 
 
 class Norm(SmoothReduction):
@@ -250,8 +249,8 @@ class AnyAtom(Kernel):
     def jacobian(self, u: Array, out: Array) -> Array:
         try:
             gradients = self._atom._grad(self._arguments(u))
-        except NotImplementedError as error:
-            raise ModelError(f"Cannot approximate {describe(self._atom)}: CVXPY has no derivative for it.") from error
+        except (NotImplementedError, ValueError, IndexError) as error:
+            raise ModelError(f"Cannot approximate {describe(self._atom)}: CVXPY cannot differentiate it.") from error
         result = np.zeros((self.inputs, self.outputs))
         for k, arg in enumerate(self._atom.args):
             if arg.is_constant():

@@ -48,9 +48,7 @@ class Tape:
     Callers silence NumPy's warnings: a point outside the domain simply gives NaN or infinity.
     """
 
-    def __init__(
-        self, expressions: Sequence[cp.Expression], leaves: Mapping[int, Indices], fixed: int, n: int
-    ) -> None:
+    def __init__(self, expressions: Sequence[cp.Expression], leaves: Mapping[int, Indices], fixed: int, n: int) -> None:
         graph = Graph(leaves, fixed, fixed + n)
         result = stack([graph.rows(expr) for expr in expressions])
         self.starts = offsets([expr.size for expr in expressions])

@@ -42,7 +42,7 @@ class Products(Surrogate):
         owner = join([model.entries(site)[out] for site, (_, _, out) in zip(sites, terms)])
         self._factor = 0.5 if split else np.sqrt(0.5)
         count = len(owner)
-        rows, cols = join([self._a.row, self._b.row + (0 if split else count)]), join([self._a.col, self._b.col])
+        rows, cols = (join([self._a.row, self._b.row + (0 if split else count)]), join([self._a.col, self._b.col]))
         owner = np.tile(owner, 1 if split else 2)
         self._squares = Squares(Pattern(rows, cols, (len(owner), model.n)), owner, sides_of(model))
 

@@ -26,7 +26,16 @@ def as_matrix(shape: tuple[int, ...]) -> tuple[int, int]:
     return (shape[0], int(np.prod(shape[1:]))) if shape else (1, 1)
 
 
-class Sandwiches:
+def matrix_terms(model: Model) -> list[tuple[int, list[Term]]]:
+    """Return the first row and the terms of each matrix inequality, for the bound parameters."""
+    if "terms" not in model.bound_cache:
+        with model.leaves.theta.assigned(model.theta):
+            finder = _Sandwiches(model)
+            model.bound_cache["terms"] = [(first_row, finder.terms(expr)) for first_row, expr in model.matrices]
+    return model.bound_cache["terms"]
+
+
+class _Sandwiches:
     """Finds the terms of expressions. The parameters must hold their values meanwhile."""
 
     def __init__(self, model: Model) -> None:

@@ -10,7 +10,7 @@ from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.surrogates.base import Surrogate, slopes
 from scpdecomp.subproblem.surrogates.lipschitz import Lipschitz
 from scpdecomp.subproblem.surrogates.products import Products
-from scpdecomp.subproblem.surrogates.sandwich import Sandwiches
+from scpdecomp.subproblem.surrogates.sandwich import matrix_terms
 from scpdecomp.subproblem.surrogates.schur import MatrixInverses, MatrixProducts
 
 
@@ -32,10 +32,7 @@ def select(model: Model, split: bool, scalar_products: bool, matrix_products: bo
         surrogates.append(Products(model, scalar, split))
     in_matrix = [site for site in model.sites if site.in_matrix and (matrix_products or site.kind != BILINEAR)]
     if in_matrix:
-        with model.leaves.theta.assigned(model.theta):
-            sandwiches = Sandwiches(model)
-            found = [(first_row, sandwiches.terms(expr)) for first_row, expr in model.matrices]
-        for first_row, terms in found:
+        for first_row, terms in matrix_terms(model):
             products = [term for term in terms if term.site.kind == BILINEAR and matrix_products]
             if products:
                 surrogates.append(MatrixProducts(model, first_row, products, split))
@@ -48,8 +45,8 @@ def select(model: Model, split: bool, scalar_products: bool, matrix_products: bo
 def one_factor_of_each_product(model: Model) -> Indices:
     """Return variables without which the matrix products are linear: a gain rather than a Lyapunov matrix."""
     symmetric = np.zeros(model.n, bool)
-    for variable in model.leaves.x.leaves:
-        symmetric[model.leaves.x.spans[variable.id]] = variable.size > 1 and variable.is_symmetric()
+    for index in model.leaves.x.symmetric():
+        symmetric[index[index >= 0]] = True
     chosen = []
     for site in model.sites:
         if site.in_matrix and site.kind == BILINEAR:
