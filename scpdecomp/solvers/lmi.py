@@ -11,6 +11,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from scpdecomp.arrays import Array, Indices, join, largest, offsets
+from scpdecomp.runtime.ranks import one_thread
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, ConicProblem, Manner, Outcome, Solution
 
@@ -209,7 +210,9 @@ class Lmi:
 
     def solve(self, problem: ConicProblem, accuracy: float, manner: Manner = Manner.USUAL) -> Solution:
         try:
-            return self._solve(problem, accuracy)
+            # NumPy and SciPy each bring a thread pool, and on many small matrices the two fight over the cores.
+            with one_thread():
+                return self._solve(problem, accuracy)
         except np.linalg.LinAlgError as error:
             return conic.failure(Outcome.FAILED, f"{self.name}: {error}")
 

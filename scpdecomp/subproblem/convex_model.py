@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from scpdecomp.arrays import Array, Indices, join
+from scpdecomp.arrays import Array, Indices, join, scatter
 from scpdecomp.solvers.conic import ConicProblem, Outcome
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.layout import Layout
@@ -66,7 +66,6 @@ class Subproblem:
         for part in self.parts:
             part.declare(model, layout)
         self.cones, self._order, self._pattern, self._assemble = layout.finish()
-        self._own_rows = np.argsort(self._order, kind="stable")[: A.shape[0]]
 
         self._upper = np.flatnonzero(P.rows <= P.cols)
         self._P_rows, self._P_cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
@@ -143,7 +142,7 @@ class Subproblem:
         model.seconds["solver"] += time.perf_counter() - began
         if not solution.found:
             return _no_step(solution.outcome, solution.report)
-        v, z = solution.v * factor, solution.z[self._own_rows] * unit
+        v, z = solution.v * factor, scatter(self._order, solution.z * unit, rows)[: form.A.shape[0]]
         value = (gradient + cost * numbers.q) @ at / 2 + cost * numbers.offset + q @ v
         value += (P_scaled * halves) @ (solution.v[P_pattern.rows] * solution.v[P_pattern.cols]) * unit
         return Step(solution.outcome, model.clip(point.x + v[:n]), v[n : self._own], z, v, value, solution.report)

@@ -38,6 +38,12 @@ class Layout:
         self._members[k].append(self._claim(self._cones[k].rows - old.rows))
         return old.size, join(self._members[k])
 
+    def drop(self, first_row: int) -> Indices:
+        """Leave a cone out, with whatever is written into it. Return its rows."""
+        k = self._cone_at[first_row]
+        rows, self._cones[k], self._members[k] = join(self._members[k]), self._cones[k]._replace(size=0), []
+        return rows
+
     def add_entries(self, rows: Indices, cols: Indices) -> None:
         """Claim entries of A. Their values must later come in the order of these calls."""
         self._entries.append((rows, cols))
@@ -50,10 +56,7 @@ class Layout:
         """Return the cones, the claimed row behind each of theirs, and A's pattern and assembler."""
         order = join([rows for members in self._members for rows in members])
         rows, cols = (join([entry[k] for entry in self._entries]) for k in (0, 1))
-        pattern = Pattern(rows, cols, (self.rows, self.columns))
-        return (
-            Cones(self._cones),
-            order,
-            pattern,
-            Assembler(pattern._replace(rows=np.argsort(order, kind="stable")[rows])),
-        )
+        position = np.full(self.rows, -1)
+        position[order] = np.arange(len(order))
+        assembler = Assembler(Pattern(position[rows], cols, (len(order), self.columns)))
+        return Cones(self._cones), order, Pattern(rows, cols, (self.rows, self.columns)), assembler

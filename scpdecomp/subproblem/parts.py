@@ -115,7 +115,9 @@ class FreeMarks:
         A = model.form.A
         free = np.zeros(A.shape[1], bool)
         free[model.n : model.n + model.ny] = model.inexact
-        self._entries = np.flatnonzero(free[A.cols])
+        # A matrix inequality would need a free variable for each entry, and would say next to nothing.
+        dropped = [layout.drop(model.first_rows[k]) for k in model.elastic_owners if model.constraints[k].is_matrix]
+        self._entries = np.flatnonzero(free[A.cols] & ~np.isin(A.rows, join(dropped)))
         used, cols = np.unique(A.cols[self._entries], return_inverse=True)
         layout.add_entries(A.rows[self._entries], layout.add_columns(len(used))[cols])
 

@@ -83,14 +83,15 @@ class Product:
 
 
 class Assembler:
-    """Writes values with a fixed pattern into one compressed-column matrix, which it reuses."""
+    """Writes values with a fixed pattern into one compressed-column matrix, which it reuses. Row -1 is ignored."""
 
     def __init__(self, pattern: Pattern) -> None:
-        keys, self._target = distinct(pattern.transpose().keys())
+        self._kept = slice(None) if (pattern.rows >= 0).all() else np.flatnonzero(pattern.rows >= 0)
+        keys, self._target = distinct(pattern.transpose().keys()[self._kept])
         cols, rows, _ = _from_keys(keys, pattern.shape[::-1])
         starts = offsets(np.bincount(cols, minlength=pattern.shape[1]))
         self._matrix = sp.csc_array((np.zeros(len(keys)), rows, starts), shape=pattern.shape)
 
     def __call__(self, values: Array) -> sp.csc_array:
-        self._matrix.data = scatter(self._target, values, len(self._matrix.data))
+        self._matrix.data = scatter(self._target, values[self._kept], len(self._matrix.data))
         return self._matrix

@@ -161,7 +161,7 @@ class SmoothReduction(Reduction):
         gradient = self.jacobian(u, out)
         diagonal, multiple = self.hessian_parts(u, out, gradient)
         i, j = self._pairs
-        outer = (-weights * multiple)[self.writes[i]] * gradient[i] * gradient[j]
+        outer = (-1.0 * weights * multiple)[self.writes[i]] * gradient[i] * gradient[j]
         return np.concatenate([weights[self.writes] * diagonal, outer])
 
 
@@ -212,7 +212,7 @@ class MatrixInverse(Kernel):
 
     def jacobian(self, u: Array, out: Array) -> Array:
         inverse = out.reshape(self._n, self._n)
-        return -np.kron(inverse, inverse.T).ravel()
+        return -np.kron(inverse, inverse.T).astype(float).ravel()
 
     def hessian_pattern(self) -> tuple[Indices, Indices]:
         return self.jacobian_pattern()
