@@ -116,11 +116,15 @@ def test_transfer_matrices_get_minimal_realisations():
     rng = np.random.default_rng(0)
     for n in 2, 4, 8:
         cases.append((control.tf(control.ss(*(rng.normal(size=k) for k in [(n, n), (n, 3), (2, n), (2, 3)]))), n))
+    sampled = control.ss(*(rng.normal(size=k) for k in [(7, 7), (7, 2), (3, 7), (3, 2)])).sample(0.1)
+    cases.append((control.tf(sampled), 7))
+    # A conversion from state space leaves rounding errors in place of a pole at zero.
+    cases.append((control.tf([[[1, 2]], [[3]]], [[[1, 3, 2, 1e-17]]] * 2), 3))
     for system, order in cases:
         found = realization(system)
         assert len(found[0]) == order
         for point in 0.3j, 5j:
-            np.testing.assert_allclose(response(found, point), system(point, squeeze=False), rtol=1e-7, atol=1e-12)
+            np.testing.assert_allclose(response(found, point), system(point, squeeze=False), rtol=1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["plant.mat", "PLANT.NPZ"])

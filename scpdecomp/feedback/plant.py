@@ -1,6 +1,7 @@
 """The plant of a feedback design, and realisations of python-control and scipy.signal systems."""
 
 import os
+from fractions import Fraction
 from numbers import Integral
 from typing import Any
 
@@ -198,7 +199,7 @@ def realization(sys: Any) -> tuple[Array, Array, Array, Array, float]:
         if all(hasattr(sys, name) for name in "ABCD"):
             matrices = sys.A, sys.B, sys.C, sys.D
         else:
-            matrices = _from_fractions(_fractions(sys))
+            matrices = _from_fractions(_fractions(sys), bool(_sampling_time(dt)))
     given = dict(zip("ABCD", matrices))
     if given["A"] is None or real_array("A", given["A"]).size == 0:
         given = {name: value for name, value in given.items() if value is not None and real_array(name, value).size}
@@ -290,7 +291,7 @@ def _fractions(sys: Any) -> list[list[tuple[Any, Any]]]:
     return [[(num, sys.den)] for num in np.atleast_2d(sys.num)]
 
 
-def _from_fractions(entries: list[list[tuple[Any, Any]]]) -> tuple[Array, Array, Array, Array]:
+def _from_fractions(entries: list[list[tuple[Any, Any]]], discrete: bool) -> tuple[Array, Array, Array, Array]:
     """Realise each entry on its own, then remove the states that they share."""
     D = np.zeros((len(entries), len(entries[0])))
     gains, parts = np.zeros_like(D), []
@@ -304,8 +305,7 @@ def _from_fractions(entries: list[list[tuple[Any, Any]]]) -> tuple[Array, Array,
         c = num[1:] - num[0] * den[1:]
         c[abs(c) <= 1e-14 * abs(num[1:])] = 0  # Rounding must not give a constant entry states.
         if c.any():
-            a, (scale, _) = la.matrix_balance(la.companion(den), permute=False, separate=True)
-            c = c * scale / scale[0]
+            a, c = _companion(c, den, discrete)
             gains[i, j] = la.norm(c)
             parts.append((i, j, a, c / gains[i, j]))
     if not parts:
@@ -320,11 +320,48 @@ def _from_fractions(entries: list[list[tuple[Any, Any]]]) -> tuple[Array, Array,
         B[start, j], C[i, start : start + len(c)] = weights[i, j], weights[i, j] * c
         start += len(c)
     A, B, C = _minimal(A, B, C)
-    return A, B * inputs, outputs * C, D
+    return A + discrete * np.eye(len(A)), B * inputs, outputs * C, D
+
+
+def _companion(num: Array, den: Array, discrete: bool) -> tuple[Array, Array]:
+    """Return a balanced A and C of a strictly proper fraction, for B = e1. In discrete time, return A - I."""
+    shift = 0
+    if discrete and den[1] < -0.5 * (len(den) - 1):
+        # Fast sampling crowds the poles at 1. In powers of z - 1 they are well conditioned, if computed exactly.
+        num, den, shift = _shifted(num), _shifted(den), 1
+    # Balancing would blow up the rounding errors that stand for poles at zero, so scale by pole sizes with a floor.
+    a = la.companion(den)
+    sizes = np.sort(abs(la.eigvals(a)))[::-1]
+    sizes = np.maximum(sizes, sizes[sizes > 1e-7 * sizes[0]].min() if sizes[0] else 1)
+    scale = 2 ** -np.round(np.cumsum(np.log2(np.r_[1, sizes[1:]])))
+    return a * scale / scale[:, None] + (shift - discrete) * np.eye(len(a)), num * scale
+
+
+def _shifted(coefficients: Array) -> Array:
+    """Return the coefficients of p(x + 1)."""
+    exact = np.array([Fraction(value) for value in coefficients])
+    for end in range(len(exact), 1, -1):
+        exact[:end] = np.cumsum(exact[:end])
+    return exact.astype(float)
 
 
 def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
-    """Remove uncontrollable and unobservable states.
+    """Return the smallest reduction that keeps the response. No one tolerance suits all coefficients."""
+    sizes = abs(la.eigvals(A))
+    points = np.exp(1j) * np.unique(2 ** np.round(np.log2(np.maximum(sizes, 1e-4 * (sizes.max() or 1)))))
+
+    def response(a: Array, b: Array, c: Array) -> Array:
+        return np.array([c @ np.linalg.solve(s * np.eye(len(a)) - a, b) for s in points])
+
+    exact = response(A, B, C)
+    allowed = 1e-6 * abs(exact).max(axis=(1, 2)) + 1e-12 * la.norm(B) * la.norm(C) / abs(points)
+    tried = (_reduced(A, B, C, 10.0**-digits, width) for digits in range(13, 4, -2) for width in (1e-7, 1e-3))
+    good = [found for found in tried if (abs(response(*found) - exact).max(axis=(1, 2)) <= allowed).all()]
+    return min([(A, B, C), *good], key=lambda found: len(found[0]))
+
+
+def _reduced(A: Array, B: Array, C: Array, tolerance: float, width: float) -> tuple[Array, Array, Array]:
+    """Remove states that are uncontrollable or unobservable to a relative tolerance.
 
     A staircase over the whole system amplifies rounding until copies of a pole look distinct, so each cluster of
     poles is split off and reduced alone.
@@ -334,7 +371,7 @@ def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
     poles = la.eigvals(a)
     poles = poles.real + 1j * abs(poles.imag)
     # Wide enough to hold a multiple pole that rounding has scattered.
-    near = abs(poles[:, None] - poles) <= 0.05 * abs(poles) + 1e-7 * abs(poles).max()
+    near = abs(poles[:, None] - poles) <= 0.05 * abs(poles) + width * abs(poles).max()
     count, labels = connected_components(near, directed=False)
     noise, parts = 1e-13 * la.norm(A), []
     for label in range(count):
@@ -343,22 +380,20 @@ def _minimal(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:
         X = la.solve_sylvester(a[:k, :k], -a[k:, k:], -a[:k, k:]) if 0 < k < len(a) else np.zeros((k, len(a) - k))
         ak, bk, ck = a[:k, :k], b[:k] - X @ b[k:], c[:, :k]
         a, b, c = a[k:, k:], b[k:], c[:, k:] + ck @ X
-        V = _reachable(ak, bk, 1e-13 * la.norm(B), noise)
-        V = V @ _reachable((V.T @ ak @ V).T, (ck @ V).T, max(1e-13 * la.norm(C), 1e-10 * la.norm(ck)), noise)
+        V = _reachable(ak, bk, 1e-13 * la.norm(B), noise, tolerance)
+        V = V @ _reachable((V.T @ ak @ V).T, (ck @ V).T, 1e-13 * la.norm(C) + tolerance * la.norm(ck), noise, tolerance)
         parts.append((V.T @ ak @ V, V.T @ bk, ck @ V))
     As, Bs, Cs = zip(*parts)
-    if sum(map(len, As)) == len(A):
-        return A, B, C
     return la.block_diag(*As), np.vstack(Bs), np.hstack(Cs)
 
 
-def _reachable(A: Array, B: Array, noise_b: float, noise_a: float) -> Array:
+def _reachable(A: Array, B: Array, noise_b: float, noise_a: float, relative: float) -> Array:
     """Return an orthonormal basis of the controllable subspace, given the rounding errors in B and A."""
-    basis, block, tolerance = np.zeros((len(A), 0)), B, noise_b + 1e-9 * la.norm(B)
+    basis, block, tolerance = np.zeros((len(A), 0)), B, noise_b + relative * la.norm(B)
     while block.size and basis.shape[1] < len(A):
         for _ in range(2):
             block = block - basis @ (basis.T @ block)
         U, values, _ = np.linalg.svd(block, full_matrices=False)
         new = U[:, values > tolerance]
-        basis, block, tolerance = np.hstack([basis, new]), A @ new, noise_a + 1e-9 * la.norm(A)
+        basis, block, tolerance = np.hstack([basis, new]), A @ new, noise_a + relative * la.norm(A)
     return basis
