@@ -1,6 +1,7 @@
 """Sequential convex programming for nonconvex CVXPY problems. The names in `__all__` are the public API."""
 
 import scpdecomp.problems.plugin  # noqa: F401  Registers method="scp" with CVXPY.
+from scpdecomp import feedback
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import bilinear, inverse, linearize, overestimate
 from scpdecomp.problems.problem import Problem
@@ -20,6 +21,7 @@ __all__ = [
     "Scenarios",
     "Status",
     "bilinear",
+    "feedback",
     "inverse",
     "linearize",
     "overestimate",

@@ -25,6 +25,9 @@ MODELS = {
     "lipschitz": lambda: [scp.overestimate(x**2, -1) <= 1],
     "affine arguments": lambda: [scp.bilinear(x**2, x) <= 1],
     "shapes": lambda: [scp.bilinear(x, np.ones(3)) <= 1],
+    "symmetric matrix": lambda: [scp.inverse(cp.Variable((2, 2))) << np.eye(2)],
+    "cp.hstack": lambda: [scp.linearize([x[0] ** 2, x[1]]) == 1],
+    "cannot compile": lambda: [cp.real(x) == 1],
     "square matrix": lambda: [scp.inverse(x) >= 0],
     "not the constraint": lambda: [scp.linearize(x**2 == 1)],
 }

@@ -97,7 +97,7 @@ def test_state_feedback_bmi_reaches_the_convex_optimum(method):
     best = cp.Problem(cp.Minimize(gamma), [M << 0]).solve(solver=cp.CLARABEL)
     problem, F, _, _ = design_problem(plant)
     problem.solve(method)
-    assert best * (1 - 1e-4) <= check(plant, F.value)[1] <= 1.02 * best
+    assert check(plant, F.value)[1] == pytest.approx(best, rel=1e-2)
 
 
 def test_auto_handles_a_bmi_with_a_nonlinear_equality():

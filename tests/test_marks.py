@@ -168,7 +168,8 @@ def test_odd_powers_hold_for_negative_numbers_in_a_nonconvex_problem():
     x.value = -0.5
     assert scp.Problem(cp.Minimize(x**3 + x**6), [x * y == 1]).solve().value == pytest.approx(-0.25, abs=1e-6)
     # A convex problem keeps CVXPY's meaning, in which x**3 implies x >= 0.
-    assert scp.Problem(cp.Minimize(x**3 + x)).solve().value == pytest.approx(0, abs=1e-6)
+    with pytest.warns(UserWarning, match="nonnegative"):
+        assert scp.Problem(cp.Minimize(x**3 + x)).solve().value == pytest.approx(0, abs=1e-6)
 
 
 def test_starts_are_found_inside_domains():

@@ -160,6 +160,8 @@ def inverse(Q: cp.Expression) -> cp.Expression:
 def _real(mark: str, expr: Any) -> cp.Expression:
     if isinstance(expr, cp.Constraint):
         raise ModelError(f"{mark} takes an expression, not the constraint {expr}. Mark one side of it.")
+    if isinstance(expr, list | tuple) and any(isinstance(item, cp.Expression) for item in expr):
+        raise ModelError(f"{mark} takes one expression, not a list of them. Join them with cp.hstack.")
     expr = Atom.cast_to_const(expr)
     if expr.is_complex():
         raise ModelError(f"{mark} does not support the complex expression {expr}.")

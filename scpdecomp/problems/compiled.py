@@ -10,22 +10,28 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
+from scpdecomp.arrays import Array, dense, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.methods.sequential.context import Context
-from scpdecomp.runtime.driver import Limits, Method, drive
+from scpdecomp.runtime.driver import Ending, Limits, Method, Report, drive
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.result import Directory, Iteration, Result
+from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import Stated
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import Leaves
-from scpdecomp.subproblem.marking import Marking
+from scpdecomp.subproblem.marking import INVERSE, Marking
 from scpdecomp.subproblem.model import Model
+from scpdecomp.subproblem.start import NoStart
 
 # Near the optimum of a nonconvex matrix inequality, the objective gains only the square of the stationarity
 # in each step. Below this default, that gain is lost in the accuracy of semidefinite solvers.
 _MATRIX_TOLERANCE = 1e-4
+
+
+def _is_asymmetric(matrix: Array) -> bool:
+    return largest(matrix - matrix.T) > 1e-8 * largest(matrix)
 
 
 class Plan(NamedTuple):
@@ -36,6 +42,8 @@ class Plan(NamedTuple):
     options: Options
     solver: Solver
     limits: Limits
+    # Whether the run is one of many, so that finding no start is its own failure and not an error.
+    shared: bool
 
 
 class Compiled:
@@ -64,8 +72,8 @@ class Compiled:
         if undefined is not None:
             raise ModelError(f"{describe(undefined)} is NaN or infinite for these parameter values.")
         if not self._checked_symmetry:
+            self._check_symmetry(model)
             self._checked_symmetry = True
-            self._warn_if_asymmetric(model)
         return model
 
     def _compile(self, theta: Array) -> Model:
@@ -86,16 +94,19 @@ class Compiled:
         self.directory = Directory(variables, duals)
         return model
 
-    def _warn_if_asymmetric(self, model: Model) -> None:
+    def _check_symmetry(self, model: Model) -> None:
+        x, tape = np.random.default_rng(0).uniform(0.5, 1.5, model.n), model.measure.tape
+        for site in (site for site in model.sites if site.kind == INVERSE):
+            with self.leaves.x.assigned(x), self.leaves.theta.assigned(model.theta):
+                if _is_asymmetric(dense(site.expr.args[0].value)):
+                    raise ModelError(f"{describe(site.expr)} needs a symmetric matrix. Declare it with symmetric=True.")
         matrices = [k for k, stated in enumerate(self._constraints) if stated.is_matrix]
         if not matrices:
             return
-        x, tape = np.random.default_rng(0).uniform(0.5, 1.5, model.n), model.measure.tape
         y = np.nan_to_num(model.point(x).y, posinf=0.0, neginf=0.0)
         values = tape.values(tape.run(model.theta, np.concatenate([x, y])))
         for k in matrices:
-            matrix = values[model.measure.members[k][0]]
-            if largest(matrix - matrix.T) > 1e-8 * largest(matrix):
+            if _is_asymmetric(values[model.measure.members[k][0]]):
                 warnings.warn(
                     f"The matrix in constraint {k}, {describe(self._constraints[k].source)}, is not symmetric. "
                     "The inequality applies to its symmetric part.",
@@ -119,9 +130,13 @@ class Compiled:
 
         tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
         context = Context(model, solver, given, tol, options.feasibility, (options.seed, start))
-        best, status, message, history = drive(
-            plan.method, context, options, plan.limits, self._sign, observe if options.callback else None
-        )
+        try:
+            ending = drive(plan.method, context, options, plan.limits, self._sign, observe if options.callback else None)
+        except NoStart as error:
+            if not plan.shared:
+                raise
+            ending = Ending(Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), [])
+        best, status, message, history = ending
         if best.value != best.value:
             best = context.report(model.point(best.x))
         if solver.recoveries:

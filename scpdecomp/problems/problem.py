@@ -221,19 +221,11 @@ class Problem:
             raise ModelError(f"solver_options must be a dict, not {solver_options!r}.")
         name, configured = choice.choose(method, self._compiled.marking().sites, own)
         backend = Solver(solver, solver_options or {}, threads=int(shared))
-        return Plan(name, configured, options, backend, Limits(began + options.time_limit))
+        return Plan(name, configured, options, backend, Limits(began + options.time_limit), shared)
 
     def _share(self, ranks: Ranks, count: int, unit: str, run: Callable[[int], Result], verbose: bool) -> list[Result]:
-        def work() -> list[Result]:
-            results = []
-            with one_thread(), np.errstate(all="ignore"):
-                for index in progress.with_bar(ranks.share(count), count, unit, verbose):
-                    ranks.task = f"{unit} {index}"
-                    results.append(run(index))
-            return results
-
-        shares = ranks.gather(work)
-        results = [shares[index % ranks.size][index // ranks.size] for index in range(count)]
+        with one_thread(), np.errstate(all="ignore"):
+            results = ranks.map(run, count, unit, verbose)
         if ranks.size > 1 and results:
             directory = self._own_directory(results[0]._directory)
             for result in results:

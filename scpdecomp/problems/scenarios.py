@@ -39,6 +39,8 @@ class ScenarioTable:
 
     def __init__(self, data: Any, leaves: Leaves) -> None:
         self._leaves = leaves
+        # Their callbacks may read the scenario's parameters.
+        self._computed = [p for p in leaves.theta.leaves if isinstance(p, cp.CallbackParam)]
         self._loader = data if isinstance(data, Scenarios) else None
         if self._loader is not None:
             self.count = len(self._loader)
@@ -50,9 +52,17 @@ class ScenarioTable:
             lengths = ", ".join(f"{p.name()} has {len(rows)}" for p, rows in self._arrays)
             raise ModelError(f"The scenario arrays have unequal lengths: {lengths}.")
         self.count = len(self._arrays[0][1])
-        self._base = leaves.parameter_values([p.id for p in data])
+        self._base = leaves.parameter_values([p.id for p in (*data, *self._computed)])
 
     def theta(self, index: int) -> Array:
+        theta, vector = self._given(index), self._leaves.theta
+        if self._computed:
+            with vector.assigned(theta):
+                for parameter in self._computed:
+                    vector.write(theta, parameter, self._checked(parameter, parameter.value, stacked=False))
+        return theta
+
+    def _given(self, index: int) -> Array:
         if self._loader is None:
             theta = self._base.copy()
             for parameter, rows in self._arrays:
@@ -62,7 +72,7 @@ class ScenarioTable:
         if not isinstance(data, Mapping):
             raise ModelError(f"load must return a dict {{parameter: value}}, not {type(data).__name__}.")
         values = [(p, self._checked(p, value, stacked=False)) for p, value in data.items()]
-        theta = self._leaves.parameter_values([p.id for p in data])
+        theta = self._leaves.parameter_values([p.id for p in (*data, *self._computed)])
         for parameter, value in values:
             self._leaves.theta.write(theta, parameter, value)
         return theta

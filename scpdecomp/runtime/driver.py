@@ -45,10 +45,14 @@ class Method(Protocol):
 
 @dataclass(slots=True)
 class Limits:
-    """What ends every run of one call: the clock of `time.perf_counter`, and Ctrl-C in an earlier run."""
+    """What ends every run of one call: the clock of `time.perf_counter`, and Ctrl-C in an earlier run.
+
+    Where ranks take the steps of one run together, `agree` tells them all if any of them wants to stop.
+    """
 
     deadline: float
     interrupted: bool = False
+    agree: Callable[[bool], bool] = bool
 
 
 class Ending(NamedTuple):
@@ -79,7 +83,7 @@ def drive(
                 break
             if limits.interrupted:
                 raise KeyboardInterrupt
-            if time.perf_counter() >= limits.deadline:
+            if limits.agree(time.perf_counter() >= limits.deadline):
                 status, message = Status.TIME_LIMIT, f"Reached time_limit={options.time_limit:g} s."
                 break
             before = report.x
@@ -100,7 +104,7 @@ def drive(
             if options.verbose:
                 progress.say_iteration(row, history[-1] if history else None)
             history.append(row)
-            if observe is not None and observe(row, report.x) and status is None:
+            if observe is not None and limits.agree(observe(row, report.x)) and status is None:
                 status, message = Status.STOPPED, "The callback asked to stop."
     except KeyboardInterrupt:
         status, message, limits.interrupted = Status.STOPPED, "Interrupted.", True

@@ -1,7 +1,5 @@
 """What a run prints. Only rank 0 does."""
 
-from collections.abc import Iterable, Sequence
-
 from scpdecomp.runtime import ranks
 from scpdecomp.runtime.result import Iteration
 
@@ -18,16 +16,3 @@ def say_iteration(row: Iteration, previous: Iteration | None) -> None:
     figures = "".join(f" {value:13.2e}" for value in (row.violation, row.stationarity, row.step))
     figures += "".join(f" {value:13.3g}" for value in row.details.values())
     say(f"{row.iteration:5d} {row.value:15.8g}{figures} {row.time:8.3f}")
-
-
-def with_bar(own: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
-    """Iterate over this rank's share. The bar takes rank 0's progress for that of all."""
-    if not verbose or ranks.rank() != 0:
-        yield from own
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, unit=unit) as bar:
-        for done, index in enumerate(own, 1):
-            yield index
-            bar.update(total * done // len(own) - bar.n)

@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
@@ -56,20 +56,29 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
+def _with_bar(own: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
+    """Iterate over this rank's share. The bar takes rank 0's progress for that of all."""
+    if not verbose or rank() != 0:
+        yield from own
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, unit=unit) as bar:
+        for done, index in enumerate(own, 1):
+            yield index
+            bar.update(total * done // len(own) - bar.n)
+
+
 class Ranks:
     """The processes that share a piece of work. `task` names what this rank is doing, for error messages."""
 
-    def __init__(self, comm: Any = None) -> None:
+    def __init__(self, comm: Any = None, alone: bool = False) -> None:
         if comm is not None and not all(hasattr(comm, name) for name in ("allgather", "Get_rank", "Get_size")):
             raise ModelError(f"comm must be an mpi4py communicator, not {comm!r}.")
-        self._comm = _world() if comm is None else comm
+        self._comm = None if alone else _world() if comm is None else comm
         self.rank: int = 0 if self._comm is None else self._comm.Get_rank()
         self.size: int = 1 if self._comm is None else self._comm.Get_size()
         self.task = ""
-
-    def share(self, count: int) -> range:
-        """Deal tasks out in turn, which evens out a cost that drifts with the index."""
-        return range(self.rank, count, self.size)
 
     def gather(self, work: Callable[[], T]) -> list[T]:
         """Run `work` here and return every rank's answer. If any rank raises, all do."""
@@ -87,6 +96,22 @@ class Ranks:
             if report is not None:
                 raise _rebuild(*report) from (error if sender == self.rank else None)
         return [answer for answer, _ in everyone]  # type: ignore[misc]
+
+    def map(self, work: Callable[[int], T], count: int, unit: str, verbose: bool = False) -> list[T]:
+        """Return ``work(i)`` for all i on every rank. Tasks are dealt out in turn, which evens out a drifting cost."""
+
+        def own() -> list[T]:
+            answers = []
+            for index in _with_bar(range(self.rank, count, self.size), count, unit, verbose):
+                self.task = f"{unit} {index}"
+                answers.append(work(index))
+            return answers
+
+        shares = self.gather(own)
+        return [shares[index % self.size][index // self.size] for index in range(count)]
+
+    def any(self, flag: bool) -> bool:
+        return flag if self.size == 1 else any(self._comm.allgather(flag))
 
     def agree(self, work: Callable[[], T]) -> T:
         """Run `work` here and return its answer, which stays on this rank. If any rank raises, all do."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, distinct, join, offsets
+from scpdecomp.errors import ModelError
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Cones
 from scpdecomp.subproblem.patterns import LinearMap, Pattern
@@ -32,7 +33,10 @@ class ConicForm:
     def __init__(
         self, problem: cp.Problem, columns: dict[int, slice], taken: int, sources: dict[int, slice], inputs: int
     ) -> None:
-        data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+        try:
+            data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+        except (ValueError, AssertionError, NotImplementedError, cp.SolverError) as error:
+            raise ModelError(f"CVXPY cannot compile the convex part of this problem: {error!r}") from error
         program = data[cp.settings.PARAM_PROB]
         self.cones = _cones(program.cone_dims)
         m, n = self.cones.rows, program.x.size

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, symmetric_wrap
 from cvxpy.atoms.quad_form import QuadForm
 
 from scpdecomp.arrays import Array, dense
@@ -130,6 +130,8 @@ class Lifting:
         # Around a placeholder, the reshape keeps CVXPY from putting it into the quadratic objective.
         if count != leaf.size or leaf.id in self._placeholders:
             lowered = cp.reshape(lowered, leaf.shape, order="F")
+        if leaf.ndim == 2 and count != leaf.size and leaf.is_symmetric():
+            lowered = symmetric_wrap(lowered)
         return self._note(_signed(lowered, leaf), is_parameter)
 
     def _stand_in(self, expr: cp.Expression) -> cp.Expression:

@@ -5,6 +5,7 @@ larger value is worse (it may stay convex), -1 where a smaller one is (it may st
 it must be affine. Whatever does not fit its side is marked.
 """
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -66,6 +67,14 @@ class Marking:
         roots = [objective, *(arg for constraint in constraints for arg in constraint.args)]
         convex = objective.is_convex() and all(constraint.is_dcp() for constraint in constraints)
         self._as_written = convex and not any(isinstance(node, Mark) for node in walk(roots))
+        for node in walk(roots if self._as_written else []):
+            if _is_partial_power(node) and not node.is_constant():
+                warnings.warn(
+                    f"In a convex problem, {describe(node)} also constrains its base to be nonnegative, as in CVXPY. "
+                    "Wrap it in scp.linearize for the polynomial, or use cp.pos or a nonneg variable to say so.",
+                    stacklevel=2,
+                )
+                break
         self._begin(OBJECTIVE)
         self.objective = self._visit(objective, 1, False)
         self.constraints = []

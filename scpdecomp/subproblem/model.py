@@ -93,7 +93,10 @@ class Model:
         self.form = ConicForm(lifting.problem, columns, self.n + self.ny, sources, fixed + self._derived.size)
         self.derived = [expr for _, expr in lifting.derived]
         self.first_rows = [self.form.rows[constraint.id].start for constraint in lifting.constraints]
-        self.domain_rows = join([np.array(self.form.rows[constraint.id]) for constraint in lifting.domain])
+        self.domain_rows, self.constraint_rows = (
+            join([np.arange(rows.start, rows.stop) for rows in (self.form.rows[constraint.id] for constraint in group)])
+            for group in (lifting.domain, lifting.constraints + lifting.domain)
+        )
         self.matrices = [(self.form.rows[constraint.id].start, expr) for constraint, expr in lifting.matrices]
 
     def _single_variable_entries(self) -> Indices:
@@ -141,6 +144,15 @@ class Model:
             np.minimum.at(upper, cols, np.where(factor > 0, limit, np.inf))
             self.bound_cache["bounds"] = lower, upper
         return self.bound_cache["bounds"]
+
+    def margins(self, point: Point) -> Array:
+        """Return, for each row, the distance up to one that the point keeps inside the convex matrix inequalities."""
+        margins = np.zeros(self.form.cones.rows)
+        for k, stated in enumerate(self.constraints):
+            if stated.is_matrix and k not in self.elastic_owners:
+                direction, first = stated.cone().interior(), self.first_rows[k]
+                margins[first : first + len(direction)] = direction * np.clip(-point.excess[self.measure.spans[k]], 0, 1)
+        return margins
 
     def clip(self, x: Array) -> Array:
         lower, upper = self.bounds()

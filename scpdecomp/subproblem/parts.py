@@ -3,12 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone
 from scpdecomp.subproblem.layout import Layout
 from scpdecomp.subproblem.model import Model, Point
+from scpdecomp.subproblem.patterns import Pattern
 
 
 class SlackSetting(NamedTuple):
@@ -109,7 +111,13 @@ class InsideDomains:
 
 
 class FreeMarks:
-    """Lets the approximated marks take any value, which gives a convex relaxation of the problem."""
+    """Lets the approximated marks take any value, which gives a convex relaxation of the problem.
+
+    Without `objective`, it also leaves out the cones that only bound the objective.
+    """
+
+    def __init__(self, objective: bool) -> None:
+        self._objective = objective
 
     def declare(self, model: Model, layout: Layout) -> None:
         A = model.form.A
@@ -117,12 +125,28 @@ class FreeMarks:
         free[model.n : model.n + model.ny] = model.inexact
         # A matrix inequality would need a free variable for each entry, and would say next to nothing.
         dropped = [layout.drop(model.first_rows[k]) for k in model.elastic_owners if model.constraints[k].is_matrix]
+        dropped += [] if self._objective else [layout.drop(first) for first in _objective_cones(model)]
         self._entries = np.flatnonzero(free[A.cols] & ~np.isin(A.rows, join(dropped)))
         used, cols = np.unique(A.cols[self._entries], return_inverse=True)
         layout.add_entries(A.rows[self._entries], layout.add_columns(len(used))[cols])
 
     def fill(self, model: Model, point: Point, setting: None, q: Array, b: Array, cost: float) -> Array:
         return model.numbers.A[self._entries]
+
+
+def _objective_cones(model: Model) -> list[int]:
+    """Return the first rows of the nonlinear cones that no chain of CVXPY's own variables ties to a constraint."""
+    A, cones = model.form.A, model.form.cones
+    node, nonlinear = np.arange(cones.rows), []
+    for cone, span in cones.spans():
+        if cone.kind not in (conic.ZERO, conic.NONNEG):
+            node[span] = span.start
+            nonlinear.append(span.start)
+    own, size = A.cols >= model.n, sum(A.shape)
+    links = Pattern(node[A.rows[own]], cones.rows + A.cols[own], (size, size))
+    group = connected_components(links.matrix(np.ones(own.sum())), directed=False)[1]
+    needed = set(group[node[model.constraint_rows]])
+    return [first for first in nonlinear if group[first] not in needed]
 
 
 class Margins:

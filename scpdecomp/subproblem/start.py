@@ -8,7 +8,7 @@ from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.recovery import Solver
-from scpdecomp.subproblem.convex_model import Step, Subproblem
+from scpdecomp.subproblem.convex_model import Part, Step, Subproblem
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.parts import FreeMarks, Margins
@@ -18,6 +18,10 @@ _ACCURACY = 1e-8
 # Variables with a value of the user's move this much less readily than drawn ones.
 _GIVEN_WEIGHT = 1e4
 _MARGIN_REWARD = 1e2
+
+
+class NoStart(ModelError):
+    """The functions are not defined at any point that was tried."""
 
 
 class Start(NamedTuple):
@@ -42,22 +46,27 @@ def draw(model: Model, rng: np.random.Generator, spread: float = 1.0) -> Array:
 
 def project(model: Model, x: Array, weights: Array | float, solver: Solver, inside: bool) -> Step:
     """Return the nearest point of the convex relaxation; with `inside`, one away from its boundary."""
-    if ("relaxation", inside) not in model.cache:
-        parts = [FreeMarks(), Margins(1.0, 1e-2)][: 1 + inside]
-        model.cache["relaxation", inside] = Subproblem(model, parts)  # type: ignore[arg-type]
     point = model.point(x)
     y = np.where(model.inexact, 0.0, point.y)
     exact_rows = ~model.inexact[model.marks.jacobian_pattern.rows]
     jacobian = np.where(exact_rows, model.jacobian(point), 0.0) if exact_rows.any() else np.zeros(len(exact_rows))
-    relaxation: Subproblem = model.cache["relaxation", inside]
-    settings, ones = [None, _MARGIN_REWARD], np.ones(model.n)
-    step = relaxation.solve(
-        point, settings, solver, _ACCURACY, scale=ones, cost=0.0, prox=weights, y=y, jacobian=jacobian
-    )
-    if step.found:
-        return step
-    # Far from the constraints, the distance is so large that solvers take them for infeasible. Ask without it.
-    return relaxation.solve(point, [None, 0.0], solver, _ACCURACY, scale=ones, cost=0.0, y=y, jacobian=jacobian)
+
+    def solve(objective: bool, reward: float, prox: Array | float) -> Step:
+        key = ("relaxation", inside, objective)
+        if key not in model.cache:
+            parts: list[Part] = [FreeMarks(objective), Margins(1.0, 1e-2)]
+            model.cache[key] = Subproblem(model, parts[: 1 + inside])
+        relaxation: Subproblem = model.cache[key]
+        scale = np.ones(model.n)
+        return relaxation.solve(point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox, y=y, jacobian=jacobian)
+
+    step = solve(True, _MARGIN_REWARD, weights)
+    if not step.found:
+        # A huge distance or objective looks like infeasibility to a solver, so ask again without them.
+        step = solve(True, 0.0, 0.0)
+    if not step.found and (plain := solve(False, 0.0, 0.0)).found and np.isfinite(model.point(plain.x).value):
+        return plain
+    return step
 
 
 def find_start(
@@ -90,7 +99,7 @@ def find_start(
         x = draw(model, rng, spread=10.0 ** rng.uniform(-1, 1 + attempt / 20))
         if attempt < _DRAWS // 2:
             x = np.where(missing, x, given + (0 if missing.any() else 1e-3 * 1.3**attempt) * x)
-    raise ModelError(
+    raise NoStart(
         f"Found no point where {_culprit(model, point)} is finite and differentiable. "
         "Give the variables a starting value inside its domain."
     )

@@ -25,8 +25,9 @@ _SPREADS = (1.0, 10.0, 0.1, 1.0, 100.0)
 _NEAR_ZERO = 0.01
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
 _ROUNDING = 1e-13
-# Feasible iterates that grow to this multiple of the start, while the objective falls, show unboundedness.
-_DIVERGENCE = 1e10
+# Feasible iterates show unboundedness when they grow to this multiple of the start and the data, with no bound
+# ahead, while the objective falls; or when the objective is about to overflow.
+_DIVERGENCE, _OVERFLOW = 1e10, 1e100
 
 
 class Origin(NamedTuple):
@@ -79,12 +80,12 @@ class Context:
         point, failure = find_start(self.model, given, rng, self.solver, self.feasibility, attempt > 0, spread)
         if failure is None:
             return point, self.origin(point), self.report(point)
-        if failure.outcome is Outcome.INFEASIBLE:
+        if failure.outcome is Outcome.INFEASIBLE and not (point.finite and self.feasible(point)):
             return (point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other."))
         return point, None, self.solver_error(point, failure)
 
     def origin(self, point: Point) -> Origin:
-        return Origin(probe(self.model, point), point.value, max(largest(point.x), 1.0))
+        return Origin(probe(self.model, point), point.value, max(largest(point.x), largest(self.model.numbers.b), 1.0))
 
     def feasible(self, point: Point) -> bool:
         if point.violation <= self.feasibility:
@@ -124,8 +125,10 @@ class Context:
         return max(gradient, abs(total + gap) / unit)
 
     def diverged(self, origin: Origin, point: Point) -> bool:
-        far = largest(point.x) > _DIVERGENCE * origin.size and point.value < origin.value - origin.scaling.objective
-        deep = point.value < origin.value - _DIVERGENCE**2 * max(origin.scaling.objective, 1.0)
+        lower, upper = self.model.bounds()
+        growth = largest(point.x[np.where(point.x > 0, upper, -lower) == np.inf]) / origin.size
+        far = growth > _DIVERGENCE and point.value < origin.value - origin.scaling.objective
+        deep = growth > 10 and point.value < origin.value - _OVERFLOW * max(origin.scaling.objective, 1.0)
         if not (far or deep):
             return False
         return bool((point.excess <= self.feasibility * np.maximum(1, self.model.magnitudes(point))).all())

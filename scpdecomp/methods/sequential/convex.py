@@ -71,7 +71,7 @@ class Convex:
         model = context.model
         nearest = project(model, np.zeros(model.n), 1.0, context.solver, inside=False)
         point = model.point(nearest.x if nearest.found else model.clip(np.zeros(model.n)))
-        if nearest.outcome is Outcome.INFEASIBLE:
+        if nearest.outcome is Outcome.INFEASIBLE and not (point.finite and context.feasible(point)):
             return context.end(point, Status.INFEASIBLE, "The constraints contradict each other.")
         if outcome is Outcome.UNBOUNDED and nearest.found:
             return context.end(point, Status.UNBOUNDED, "The objective improves without limit along a feasible ray.")

@@ -9,7 +9,7 @@ from scpdecomp.methods.sequential.context import Context
 from scpdecomp.subproblem.convex_model import Part, Quadratic, Subproblem
 from scpdecomp.subproblem.curvature import Curvature
 from scpdecomp.subproblem.model import Model, Point
-from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks
+from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.selection import select
 
 HESSIANS = ("exact", "none")
@@ -23,7 +23,7 @@ class LocalModel:
         self.surrogates = selection.surrogates
         J = model.marks.jacobian_pattern
         self.slacks, self.box = Slacks(), Box(np.unique(J.cols[model.inexact[J.rows]]))
-        own: list[Part] = [self.slacks, self.box] if globalised else []
+        own: list[Part] = [self.slacks, self.box, Tightening()] if globalised else []
         self.subproblem = Subproblem(model, [*own, InsideDomains(), *self.surrogates])
         self._modelled = selection.modelled | ~model.inexact
         self._curvature: Curvature | None = None

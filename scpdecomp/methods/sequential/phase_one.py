@@ -45,15 +45,6 @@ class Search(NamedTuple):
     done: bool = False
 
 
-def _margins(model: Model, point: Point) -> Array:
-    margins = np.zeros(model.form.cones.rows)
-    for k, stated in enumerate(model.constraints):
-        if stated.is_matrix and k not in model.elastic_owners:
-            direction, first = stated.cone().interior(), model.first_rows[k]
-            margins[first : first + len(direction)] = direction * np.clip(-point.excess[model.measure.spans[k]], 0, 1)
-    return margins
-
-
 def _goals(model: Model) -> tuple[Array, Array]:
     """Return which elastic violations this phase can work on, and the excess at which each is left alone."""
     owners = model.measure.owner[model.elastic]
@@ -77,7 +68,7 @@ class PhaseOne:
         wanted, _ = context.cached(_goals, lambda: _goals(model))
         done = bool((point.excess[model.elastic][wanted] <= context.feasibility).all())
         report.details = {"phase": 1, "momentum": 0.0}
-        margins = _margins(model, point) * (attempt < _RESTARTS)
+        margins = model.margins(point) * (attempt < _RESTARTS)
         return Search(motion, origin, margins, attempt, _SMOOTHING * bool(margins.any()), done=done), report
 
     def step(self, context: Context, search: Search) -> tuple[Search | None, Report]:

@@ -10,7 +10,8 @@ tried first if it does not. The penalty grows until the step gains a share of th
 gained (Byrd, Nocedal and Waltz, "Steering exact penalty methods for nonlinear programming").
 
 A penalty alone lets a Lyapunov matrix collapse to zero, so nonconvex matrix inequalities are first made
-feasible by the phase 1 of the inner methods.
+feasible by the phase 1 of the inner methods. For those without an overestimate, the convex matrix inequalities
+keep the start's margin until the point is feasible, on every attempt but the last.
 """
 
 from dataclasses import dataclass
@@ -54,6 +55,7 @@ class State(NamedTuple):
     restarts: int = 0
     previous: Array = np.zeros(0)
     momentum: float = 0.0
+    margins: Array = np.zeros(0)
 
 
 class _Iteration:
@@ -74,7 +76,7 @@ class _Iteration:
 
     def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None, at: Point | None = None) -> Step:
         context, state = self.context, self.state
-        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, None, *state.weights]
+        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, state.margins, None, *state.weights]
         return self.local.subproblem.solve(
             at or state.point,
             settings,
@@ -146,7 +148,8 @@ class TrustRegion:
 
     def _first_state(self, context: Context, point: Point, origin: Origin, attempt: int) -> State:
         z, weights = np.zeros(context.model.form.cones.rows), local_model(context, globalised=True).weights()
-        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt)
+        margins = context.model.margins(point) * (attempt < _RESTARTS and not context.feasible(point))
+        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt, margins=margins)
 
     def step(self, context: Context, state: State | Search) -> tuple[State | Search | None, Report]:
         if isinstance(state, Search):
@@ -216,10 +219,13 @@ class TrustRegion:
                 if state.restarts < _RESTARTS:
                     return self.start(context, state.restarts + 1)
                 finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
+        if report.status is None and not report.feasible and state.margins.any() and (stuck or restoring is not None and iteration.missed(restoring) > (1 - 1e-4) * iteration.violation(point) and radius > 1e-2):
+            return self.start(context, state.restarts + 1)
         if report.status is None and stuck:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
+        margins = state.margins * (not report.feasible)
         surrogates = zip(iteration.local.surrogates, state.weights)
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in surrogates]
         return State(
-            new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts, point.x, momentum
+            new, origin, radius, penalty, step.z, weights, verdict, idle, state.restarts, point.x, momentum, margins
         ), report

@@ -40,6 +40,11 @@ def power(p: float) -> Scalar:
     )
 
 
+def positive_power(p: float) -> Scalar:
+    """A negative power as CVXPY's atoms have it: undefined below zero, where a quotient would be finite."""
+    return power(p)._replace(value=lambda u: np.where(u < 0, np.nan, u**p))
+
+
 def huber(M: float) -> Scalar:
     return Scalar(lambda u: 2 * special.huber(M, u), lambda u: 2 * np.clip(u, -M, M), lambda u: 2.0 * (abs(u) <= M))
 

@@ -152,10 +152,10 @@ def _multiply(graph: Graph, expr: cp.Expression) -> Rows:
     return graph.multiply(*(graph.rows(arg, expr.shape) for arg in expr.args))
 
 
-def _reciprocal(graph: Graph, expr: cp.Expression, shape: tuple[int, ...]) -> Rows:
+def _reciprocal(graph: Graph, expr: cp.Expression, shape: tuple[int, ...], kind: str = "power") -> Rows:
     if _is_number(expr):
         return constant(flat(np.broadcast_to(1 / dense(expr.value), shape)))
-    return graph.elementwise(graph.rows(expr, shape), "power", -1.0)
+    return graph.elementwise(graph.rows(expr, shape), kind, -1.0)
 
 
 def _divide(graph: Graph, expr: cp.Expression) -> Rows:
@@ -177,12 +177,12 @@ def _power(graph: Graph, expr: cp.Expression) -> Rows:
     p, rows = float(expr.p.value), graph.rows(expr.args[0])
     if p in (0, 1):
         return rows if p else constant(np.ones(expr.size))
-    return graph.elementwise(rows, "power", p)
+    return graph.elementwise(rows, "positive_power" if p < 0 and rows.varies else "power", p)
 
 
 def _quad_over_lin(graph: Graph, expr: cp.Expression) -> Rows:
     squares = _total(graph.elementwise(graph.rows(expr.args[0]), "power", 2.0), _groups(expr))
-    divisor = _reciprocal(graph, expr.args[1], expr.args[1].shape)
+    divisor = _reciprocal(graph, expr.args[1], expr.args[1].shape, "positive_power")
     return graph.multiply(squares, divisor.take(np.zeros(expr.size, np.intp)))
 
 
@@ -195,7 +195,7 @@ def _pnorm(graph: Graph, expr: cp.Expression) -> Rows:
     p, rows = float(expr.p), graph.rows(expr.args[0])
     if p > 1:
         return graph.reduce(kernels.Norm, rows, _groups(expr), p)
-    return graph.elementwise(_total(graph.elementwise(rows, "power", p), _groups(expr)), "power", 1 / p)
+    return graph.elementwise(_total(graph.elementwise(rows, "positive_power" if p < 0 else "power", p), _groups(expr)), "power", 1 / p)
 
 
 def _extreme(sign: float, elementwise: bool) -> Callable[[Graph, cp.Expression], Rows]:
