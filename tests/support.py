@@ -16,7 +16,6 @@ import scpdecomp as scp
 ROOT = Path(__file__).resolve().parent.parent
 DATA = Path(os.environ.get("SCPDECOMP_DATA", ROOT.parent / "shared" / "data"))
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="set SCPDECOMP_DATA to the folder of public test data")
-sys.path.insert(0, str(ROOT / "examples"))
 
 
 def run_script(*arguments, ranks=None, cwd=None, timeout=240):

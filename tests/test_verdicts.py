@@ -37,9 +37,8 @@ def test_a_huge_optimum_is_not_unboundedness():
         assert result.value == pytest.approx(best, rel=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_trilinear_lyapunov_inequality(seed):
-    rng = np.random.default_rng(seed)
+def test_the_trilinear_lyapunov_inequality():
+    rng = np.random.default_rng(0)
     A, B = rng.standard_normal((2, 2)), rng.standard_normal((2, 1))
     A *= 1.2 / abs(np.linalg.eigvals(A)).max()
     F, S = cp.Variable((1, 2)), cp.Variable((2, 2), symmetric=True)

@@ -64,7 +64,14 @@ def _plants(plant: Any, name: str = "plant", like: Plant | None = None, channel:
 
 @_documented
 def stabilize(
-    plant: Plants, *, order: int = 0, mask: Any = None, max_gain: Any = 1e4, initial: Any = None, method: str = "auto", **options: Any
+    plant: Plants,
+    *,
+    order: int = 0,
+    mask: Any = None,
+    max_gain: Any = 1e4,
+    initial: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Design:
     """Find any stabilising controller. The design's value is its spectral abscissa, or radius in discrete time.
 
@@ -78,7 +85,15 @@ def stabilize(
 
 @_documented
 def minimize_abscissa(
-    plant: Plants, epsilon: float = 0, *, order: int = 0, mask: Any = None, max_gain: Any = 1e4, initial: Any = None, method: str = "auto", **options: Any
+    plant: Plants,
+    epsilon: float = 0,
+    *,
+    order: int = 0,
+    mask: Any = None,
+    max_gain: Any = 1e4,
+    initial: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Design:
     """Minimise the largest real part of a closed-loop pole, or the largest modulus in discrete time.
 
@@ -96,7 +111,14 @@ def minimize_abscissa(
 
 @_documented
 def minimize_hinf(
-    plant: Plants, order: int = 0, mask: Any = None, max_gain: Any = 1e4, *, initial: Any = None, method: str = "auto", **options: Any
+    plant: Plants,
+    order: int = 0,
+    mask: Any = None,
+    max_gain: Any = 1e4,
+    *,
+    initial: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Design:
     """Minimise the H-infinity norm from w to z.
 
@@ -110,7 +132,16 @@ def minimize_hinf(
 
 @_documented
 def minimize_h2(
-    plant: Plants, hinf_bound: float | None = None, *, hinf_plant: Plants | None = None, order: int = 0, mask: Any = None, max_gain: Any = 1e4, initial: Any = None, method: str = "auto", **options: Any
+    plant: Plants,
+    hinf_bound: float | None = None,
+    *,
+    hinf_plant: Plants | None = None,
+    order: int = 0,
+    mask: Any = None,
+    max_gain: Any = 1e4,
+    initial: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Design:
     """Minimise the H2 norm from w to z, among the controllers for which it is finite.
 
@@ -135,7 +166,15 @@ def minimize_h2(
 
 @_documented
 def sparse_gain(
-    plant: Plants, weight: float, *, order: int = 0, mask: Any = None, max_gain: Any = 1e4, initial: Any = None, method: str = "auto", **options: Any
+    plant: Plants,
+    weight: float,
+    *,
+    order: int = 0,
+    mask: Any = None,
+    max_gain: Any = 1e4,
+    initial: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Design:
     """Minimise ``weight * abscissa + sum(abs(gain))`` over stabilising controllers. Unused entries are exactly zero.
 

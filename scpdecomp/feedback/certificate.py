@@ -47,7 +47,9 @@ def is_definite(M: Array, terms: Array) -> bool:
     if not (np.isfinite(M).all() and (M.diagonal() > 0).all()):
         return False
     scale = np.outer(M.diagonal(), M.diagonal()) ** -0.5
-    return bool(np.linalg.eigvalsh((M + M.T) / 2 * scale)[0] > 4 * np.finfo(float).eps * np.linalg.norm(terms * scale, 2))
+    return bool(
+        np.linalg.eigvalsh((M + M.T) / 2 * scale)[0] > 4 * np.finfo(float).eps * np.linalg.norm(terms * scale, 2)
+    )
 
 
 def _dissipates(system: System, P: Array, outputs: float, inputs: float | None) -> bool:
@@ -78,7 +80,9 @@ def observability_matrix(system: System, margin: float) -> Array:
     return measures.gramians(system, margin * (np.mean(system.C**2) if system.C.any() else 1.0))[1]
 
 
-def _prove(system: System, matrix: Callable[[System, float], Array], holds: Callable[[Array], bool], margins: tuple[float, ...]) -> Array | None:
+def _prove(
+    system: System, matrix: Callable[[System, float], Array], holds: Callable[[Array], bool], margins: tuple[float, ...]
+) -> Array | None:
     """Solve in well-scaled coordinates, but check the matrix that the user gets."""
     T, inverse = balancing.coordinates(system)
     scaled = balancing.transform(system, T, inverse)

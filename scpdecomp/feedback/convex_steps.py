@@ -15,7 +15,7 @@ import numpy as np
 from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.feedback import starts
-from scpdecomp.feedback.goals import ABSCISSA, HINF, STABILIZE, Goal
+from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, STABILIZE, Goal
 from scpdecomp.feedback.inequalities import formulate
 from scpdecomp.feedback.race import Course
 from scpdecomp.runtime import progress
@@ -24,9 +24,9 @@ from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-_ROUND = int(E('RD',20))
+# The iterations of a round, and the least gain of one, in multiples of the tolerance, that earns another.
+# An abscissa has no smooth minimum to converge to: it creeps on while the poles merge and the gain grows.
+_NORM_ROUNDS, _ABSCISSA_ROUNDS = (20, 3), (9, 20)
 _ATTEMPTS = 6
 _FIXED_STARTS = 5
 
@@ -47,7 +47,9 @@ class ConvexSteps:
                 )
             self._structure = copy.copy(course.structure)
             self._structure.limit = np.full(course.structure.shape, np.inf)
-            own, limited = ([loop._replace(D22=None) for loop in part] for part in (course.goal.loops, course.goal.limited))
+            own, limited = (
+                [loop._replace(D22=None) for loop in part] for part in (course.goal.loops, course.goal.limited)
+            )
             self._goal = dataclasses.replace(course.goal, loops=own, limited=limited)
         self._history: list[Iteration] = []
         self._began = time.perf_counter()
@@ -103,6 +105,7 @@ class ConvexSteps:
     def _descend(self, goal: Goal, G: Array, phase: int, enough: Callable[[Array], bool]) -> tuple[Array, Status, str]:
         course, options, structure = self._course, self._options, self._structure
         best, slack, stop = [goal.score(G).value, G], 1.0, False
+        length, least_gain = _NORM_ROUNDS if goal.kind in (HINF, H2) else _ABSCISSA_ROUNDS
         self._note(G)
 
         def observe(row: Iteration) -> bool:
@@ -112,7 +115,15 @@ class ConvexSteps:
             if value <= best[0] and not (goal.limited and report.violation):
                 best[:] = value, G
             elapsed, step = time.perf_counter() - self._began, largest((G - previous) * structure.scale)
-            own = Iteration(len(self._history) + 1, report.value, report.violation, row.stationarity, step, elapsed, {"phase": phase})
+            own = Iteration(
+                len(self._history) + 1,
+                report.value,
+                report.violation,
+                row.stationarity,
+                step,
+                elapsed,
+                {"phase": phase},
+            )
             if options.verbose:
                 progress.say_iteration(own, self._history[-1] if self._history else None)
             self._history.append(own)
@@ -132,20 +143,29 @@ class ConvexSteps:
                 return best[1], Status.STALLED, str(error)
             seconds = max(course.limits.deadline - time.perf_counter(), 0.0)
             result = problem.solve(
-                self._method, tol=course.tol, max_iters=min(_ROUND, left), time_limit=seconds, callback=observe, **self._solve_options  # type: ignore[arg-type]
+                self._method,
+                tol=course.tol,
+                max_iters=min(length, left),
+                time_limit=seconds,
+                callback=observe,
+                **self._solve_options,  # type: ignore[arg-type]
             )
             reached = enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)
             if result.status is Status.TIME_LIMIT or stop or (result.status is Status.STOPPED and not reached):
-                return best[1], result.status, "Reached time_limit." if result.status is Status.TIME_LIMIT else result.message
+                return (
+                    best[1],
+                    result.status,
+                    "Reached time_limit." if result.status is Status.TIME_LIMIT else result.message,
+                )
             gain = (before - best[0]) / course.unit(best[0], goal.kind)
-            # The abscissa's inequality bounds the Lyapunov matrix, so only a round that gains nothing is final.
-            if result.converged and (goal.kind in (HINF, "h2") or gain <= course.tol):
+            # A round's tolerance is relative to its start, and the abscissa's bounds the Lyapunov matrix.
+            if result.converged and gain <= (1.0 if goal.kind in (HINF, H2) else course.tol):
                 self._best.stationarity = result.stationarity
                 return best[1], Status.CONVERGED, "The optimality conditions of the matrix inequalities hold."
-            if gain <= E('GN',3) * course.tol and not reached:
-                if slack < 1e-1:
-                    return best[1], Status.STALLED, "The steps gain too little, but local optimality was not shown."
-                slack *= 0.05
+            if gain <= least_gain * course.tol and slack < 1 and not reached:
+                return best[1], Status.STALLED, "The steps gain too little, but local optimality was not shown."
+            # A start far inside its inequalities is well conditioned, but takes steps to win that distance back.
+            slack = float(np.clip(3 * gain, 0.03, 1.0))
         return best[1], Status.CONVERGED, ""
 
 

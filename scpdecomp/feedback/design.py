@@ -131,7 +131,9 @@ class Design:
             "method": f"{self.method}, {self.iterations} iterations, {self.timings['total']:.3g} s",
             "value": f"{self.value:.8g}",
             "H-infinity": None if self.hinf is None else f"{self.hinf:.8g}",
-            "proven": None if self.certificate is None else f"{self.certificate.kind} below {self.certificate.bound:.8g}",
+            "proven": None
+            if self.certificate is None
+            else f"{self.certificate.kind} below {self.certificate.bound:.8g}",
             "lower bound": None if self.bound is None else f"{self.bound:.8g}",
             "gain": None if self.gain is None else np.array2string(self.gain, precision=5, prefix=" " * 13),
         }

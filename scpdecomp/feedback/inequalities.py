@@ -18,11 +18,9 @@ from scpdecomp.feedback.measures import System
 from scpdecomp.feedback.structure import Loop, Structure
 from scpdecomp.problems.problem import Problem
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 # The start lies this far inside its inequalities, and they hold strictly by this much.
-_SLACK, _STRICT = E('SLK',0.1), 1e-8
-_MARGINS = (E('MG',1e-2), 1e-4, 1e-6, 1e-8, 1e-10)
+_SLACK, _STRICT = 0.1, 1e-8
+_MARGINS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10)
 
 
 class Formulation(NamedTuple):
@@ -65,14 +63,22 @@ def _scale(loop: Loop, K: Array, gain: cp.Expression, P: Array, outputs: float, 
     return _Scaled(block(x, x), *parts, lyapunov, speed, loop.discrete)
 
 
-def _dissipation(s: _Scaled, level: cp.Expression | float, z: cp.Expression | float | None, w: cp.Expression | float | None) -> cp.Constraint:
+def _dissipation(
+    s: _Scaled, level: cp.Expression | float, z: cp.Expression | float | None, w: cp.Expression | float | None
+) -> cp.Constraint:
     """State that ``x'Px`` falls by ``|z|^2 / z - w |w|^2``, beyond a growth at the rate `level`.
 
     A weight of None leaves that signal out. In discrete time, `level` is the radius.
     """
     n, PA = s.P.shape[0], s.P @ s.A
     nw, nz = (0 if w is None else s.B.shape[1]), (0 if z is None else s.C.shape[0])
-    corner = -level * s.P if s.discrete else PA + PA.T if isinstance(level, float) and level == 0 else PA + PA.T - 2 * level * s.P
+    corner = (
+        -level * s.P
+        if s.discrete
+        else PA + PA.T
+        if isinstance(level, float) and level == 0
+        else PA + PA.T - 2 * level * s.P
+    )
     sizes = [n, nw, nz, n * s.discrete]
     lower = {(0, 0): corner + _STRICT * np.eye(n)}
     if nw:
@@ -105,7 +111,9 @@ def _first_definite(matrix: Callable[[float], Array]) -> Array:
     raise np.linalg.LinAlgError("The closed loop is too ill conditioned for a Lyapunov matrix.")
 
 
-def _bounded_real(loop: Loop, K: Array, gain: cp.Expression, start: float, gamma: cp.Expression | float) -> list[cp.Constraint]:
+def _bounded_real(
+    loop: Loop, K: Array, gain: cp.Expression, start: float, gamma: cp.Expression | float
+) -> list[cp.Constraint]:
     """State that the norm is below ``start * gamma``."""
     system = loop.close(K)
     P = _first_definite(lambda margin: bounded_real_matrix(system, start, margin))
@@ -134,7 +142,9 @@ def _energy(loop: Loop, K: Array, gain: cp.Expression, start: float) -> tuple[cp
     return cp.trace(W) + direct, [*constraints, cp.bmat([[W, PB.T], [PB, s.P]]) >> 0]
 
 
-def _decay(loop: Loop, K: Array, gain: cp.Expression, start: float, level: cp.Expression, epsilon: float) -> list[cp.Constraint]:
+def _decay(
+    loop: Loop, K: Array, gain: cp.Expression, start: float, level: cp.Expression, epsilon: float
+) -> list[cp.Constraint]:
     """State that the abscissa, or the pseudo-abscissa, is below `level`, which is `start` at first."""
     system = loop.close(K).shifted(start)
     if epsilon:
@@ -144,7 +154,7 @@ def _decay(loop: Loop, K: Array, gain: cp.Expression, start: float, level: cp.Ex
     P = observability_matrix(System(system.A, system.B[:, :0], system.C[:0], system.D[:0, :0], loop.discrete), 1.0)
     s = _scale(loop, K, gain, P, 1.0, 1.0)
     # The inequality does not change with the size of P, so fix that, and bound how much its shape changes.
-    return [_dissipation(s, level / s.speed, None, None), s.P >> E('PL',1e-2) * np.eye(loop.n), cp.trace(s.P) <= 1.01 * loop.n]
+    return [_dissipation(s, level / s.speed, None, None), s.P >> 1e-3 * np.eye(loop.n), cp.trace(s.P) <= 1.01 * loop.n]
 
 
 def formulate(goal: Goal, structure: Structure, K: Array, slack: float) -> Formulation:
@@ -171,7 +181,7 @@ def formulate(goal: Goal, structure: Structure, K: Array, slack: float) -> Formu
         if goal.kind == SPARSE:
             value = max(measures.abscissa(loop.close(K))[0] for loop in goal.loops)
         unit = max(abs(value - structure.discrete), 1e-1 * float(structure.speeds.min()))
-        level = value + slack * unit * E('AS',3)
+        level = value + slack * unit * 2
         cost = cp.Variable(value=level / unit)
         if goal.kind == SPARSE:
             level = min(level, (value + structure.discrete) / 2)

@@ -78,12 +78,17 @@ def full_order_bound(loop: Loop, guess: float) -> float:
     B1, C1, D11, D12, D21 = B1 / root, C1 / root, D11 / guess, D12 / root, D21 / root
     R, S, gamma = cp.Variable((n, n), symmetric=True), cp.Variable((n, n), symmetric=True), cp.Variable()
     constraints = [cp.bmat([[R, np.eye(n)], [np.eye(n), S]]) >> 0]
-    for X, a, b, c, d, kernel in ((S, A, B1, C1, D11, np.hstack([C, D21])), (R, A.T, C1.T, B1.T, D11.T, np.vstack([B, D12]).T)):
+    for X, a, b, c, d, kernel in (
+        (S, A, B1, C1, D11, np.hstack([C, D21])),
+        (R, A.T, C1.T, B1.T, D11.T, np.vstack([B, D12]).T),
+    ):
         N = linalg.null_space(kernel)
         if not N.size:
             continue
         step, out, state, w = np.hstack([a, b]) @ N, np.hstack([c, d]) @ N, N[:n], N[n:]
-        change = step.T @ (X @ step) - state.T @ (X @ state) if loop.discrete else step.T @ X @ state + state.T @ X @ step
+        change = (
+            step.T @ (X @ step) - state.T @ (X @ state) if loop.discrete else step.T @ X @ state + state.T @ X @ step
+        )
         constraints.append(cp.bmat([[change - gamma * (w.T @ w), out.T], [out, -gamma * np.eye(len(out))]]) << 0)
     result = Problem(cp.Minimize(gamma), [*constraints, gamma >= 0]).solve(max_iters=1)
     # The optimum often lies where R or S is infinite, which a solver only approaches; allow for that.

@@ -9,25 +9,27 @@ import dataclasses
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array
+from scpdecomp.arrays import Array, largest
 from scpdecomp.feedback import quasi_newton, starts
 from scpdecomp.feedback.goals import H2, HINF, SMOOTHED, STABILIZE, Goal
+from scpdecomp.feedback.measures import System
 from scpdecomp.feedback.quasi_newton import Descent
 from scpdecomp.feedback.structure import Structure
 from scpdecomp.runtime.driver import Limits, Report
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-_STARTS, _EVALUATIONS, _ROUNDS = int(E('ST',16)), int(E('EV',30)), int(E('RO',30))
-_HEATS, _CONFIRMATIONS = int(E('HE',5)), E('CF',1.5)
+_STARTS, _EVALUATIONS, _ROUNDS = 16, 30, 30
+_HEATS, _CONFIRMATIONS = 5, 2
+# Starts of high gain begin worse and gain more slowly, so they get heats of their own, as do those of low gain.
+_BANDS = (None, 4, 1, 3, 0)
 _STABILISING_EVALUATIONS, _FRESH_FIELDS = 150, 8
-_PENALTY, _LARGEST_PENALTY = 3.0, 1e4
+_PENALTY, _LARGEST_PENALTY = 3.0, 1e7
 # The penalty aims this far inside a limit on a norm, so that its minimiser is feasible.
 _INSIDE = 1 - 1e-6
 _UNSTABLE = 1e100
@@ -79,8 +81,8 @@ class Course:
             excess = norm / (_INSIDE * goal.bound) - 1
             if excess <= 0:
                 return value, gradient
-            factor = 1 + penalty * excess
-            return value * factor, gradient * factor + value * penalty / (_INSIDE * goal.bound) * slope
+            price = penalty * self._typical
+            return value + price * excess, gradient + price / (_INSIDE * goal.bound) * slope
 
         return self._bounded(penalised)
 
@@ -98,8 +100,19 @@ class Course:
         return Report(K, goal.score(K).value, excess, excess == 0)
 
     def gap(self, value: float) -> float:
-        """Return how far a value is above the lower bound, relative to its size. A norm below 1e-9 counts as zero."""
-        return 0.0 if self.floor == 0 and 0 <= value < 1e-9 else (value - self.floor) / self.unit(value)
+        """Return how far a value is above the lower bound, relative to its size. A norm at rounding level is zero."""
+        return (
+            0.0
+            if value <= 1e-11 * self._typical and self.goal.kind in (HINF, H2)
+            else (value - self.floor) / self.unit(value)
+        )
+
+    @cached_property
+    def _typical(self) -> float:
+        """The size of a norm of this plant, from its matrices alone."""
+        loop, speed = self.goal.loops[0], 1.0 if self.structure.discrete else float(np.median(self.structure.speeds))
+        _, B, C, D, _ = System.split(loop.M, loop.n, loop.discrete)
+        return largest(B) * largest(C) / (speed if self.goal.kind == HINF else np.sqrt(speed)) + largest(D)
 
     def unit(self, value: float, kind: str | None = None) -> float:
         """Return the size against which changes of the value are judged."""
@@ -107,7 +120,7 @@ class Course:
             return value or 1.0
         return max(abs(value), 1e-2 * float(self.structure.speeds.min()) * self.goal.weight)
 
-    def first_gain(self, index: int) -> Array:
+    def first_gain(self, index: int, band: int | None = None) -> Array:
         structure, rng = self.structure, np.random.default_rng([self.seed, index])
         if index < len(self.given):
             return self.given[index]
@@ -118,7 +131,7 @@ class Course:
             floor = 1e-4 if index <= 2 else 1.0
             K = starts.from_state_feedback(self.goal.loops[0], structure.order, floor, dual=index % 2 == 0)
         if K is None:
-            return starts.random_gain(structure, rng)
+            return starts.random_gain(structure, rng, band=band)
         # Without coupling, the controller's states would have no gradient. A zero gain is often a kink.
         return K + 1e-3 * rng.standard_normal(K.shape) * (structure.order > 0 or index == 0)
 
@@ -132,8 +145,8 @@ class Runner(NamedTuple):
     excess: float = 0.0
     revived: float = np.inf
 
-    def rank(self) -> tuple[bool, float]:
-        return not self.stable, self.descent.value
+    def rank(self) -> tuple[bool, bool, float]:
+        return not self.stable, self.excess > 0 and self.descent.ended, self.descent.value
 
 
 class Field(NamedTuple):
@@ -144,7 +157,9 @@ class Field(NamedTuple):
     drawn: int = 0
     round: int = 0
     heats: int = 0
-    confirmations: float = 0
+    # The heats in a row that did not beat the record, which is the best value at the end of the last one.
+    confirmations: int = 0
+    record: float = np.inf
 
 
 class _Effort(NamedTuple):
@@ -175,13 +190,13 @@ class Race:
         return Field([]), course.report(course.structure.gain(course.structure.theta(course.first_gain(0))))
 
     def step(self, course: Course, field: Field) -> tuple[Field, Report]:
-        effort, (runners, champion, drawn, done, heats, confirmations) = self._effort(course), field
+        effort, (runners, champion, drawn, done, heats, confirmations, record) = self._effort(course), field
         fresh = range(drawn, drawn + effort.starts * (done == 0))
         tasks: list[Runner | int] = [*runners, *fresh, *([champion] if champion else [])]
 
         def work(k: int) -> Runner:
             task = tasks[k]
-            runner = self._enter(course, task, champion) if isinstance(task, int) else task
+            runner = self._enter(course, task, champion, heats) if isinstance(task, int) else task
             return self._run(course, runner, _STABILISING_EVALUATIONS, effort.evaluations)
 
         runners, drawn = course.ranks.map(work, len(tasks), "start"), drawn + len(fresh)
@@ -199,26 +214,29 @@ class Race:
             return field, report
 
         done += 1
+        leader = runners[0]
+        if champion:
+            runners = [runner for runner in runners if runner is best or not _near(runner, champion, 0.2)]
         runners = _survivors(runners, max(1, effort.starts >> (done + 1).bit_length() - 1))
         gap = course.gap(best.descent.value)
         finished = gap <= 1e-2 * course.tol and not best.excess
         if not finished and done < effort.rounds and not all(runner.descent.ended for runner in runners):
-            return Field(runners, champion, drawn, done, heats, confirmations), report
+            return Field(runners, champion, drawn, done, heats, confirmations, record), report
         if champion:
-            change = (runners[0].descent.value - champion.descent.value) / course.unit(best.descent.value)
-            confirmations = 0 if change < -course.tol else confirmations + (1 if change <= course.tol else 0.5)
+            change = (min(leader, champion, key=Runner.rank).descent.value - record) / course.unit(best.descent.value)
+            confirmations = 0 if change < -course.tol else confirmations + 1
         if finished or heats + 1 >= effort.heats or confirmations >= _CONFIRMATIONS:
             report = self._conclude(course, best, gap, effort.evaluations)
-        return Field([], best, drawn, 0, heats + 1, confirmations), report
+        return Field([], best, drawn, 0, heats + 1, confirmations, best.descent.value), report
 
-    def _enter(self, course: Course, index: int, champion: Runner | None) -> Runner:
+    def _enter(self, course: Course, index: int, champion: Runner | None, heat: int) -> Runner:
         """Some starts of later heats are the champion, shaken or turned down. Some first descend on the H2 norm."""
-        structure, K = course.structure, course.first_gain(index)
+        structure, K = course.structure, course.first_gain(index, _BANDS[heat % len(_BANDS)])
         if champion and index % 4 == 0:
             rng, own = np.random.default_rng([course.seed, index]), structure.gain(champion.descent.x)
             K = own * (10 ** rng.uniform(-2, 0) if index % 8 else np.exp(0.5 * rng.standard_normal(own.shape)))
         runner = Runner(quasi_newton.begin(course.instability(), structure.theta(K)), False)
-        if course.goal.kind != HINF or index % int(E('SM',3)) != 1 or index < len(course.given):
+        if course.goal.kind != HINF or index % 3 != 1 or index < len(course.given):
             return runner
         # The H2 norm is smooth, so it leaves the edge of stability much sooner.
         smooth = dataclasses.replace(course, goal=Goal(SMOOTHED, course.goal.loops), floor=0.0)
@@ -238,7 +256,9 @@ class Race:
             if not descent.value < 0 or course.goal.kind == STABILIZE:
                 return Runner(descent, descent.value < 0)
             descent = quasi_newton.begin(course.merit(penalty), descent.x)
-        descent = quasi_newton.advance(course.merit(penalty), descent, evaluations, lambda v: course.gap(v) <= 1e-3 * course.tol or late(v))
+        descent = quasi_newton.advance(
+            course.merit(penalty), descent, evaluations, lambda v: course.gap(v) <= 1e-3 * course.tol or late(v)
+        )
         excess = course.excess(descent.x) if np.isfinite(descent.value) else np.inf
         slow = descent.ended or (len(descent.recent) > 5 and descent.recent[-6] <= 1.001 * descent.value)
         if excess > 1e-3 * course.goal.bound * (not descent.ended) and slow and penalty < _LARGEST_PENALTY:
@@ -254,11 +274,16 @@ class Race:
     def _conclude(self, course: Course, best: Runner, gap: float, evaluations: int) -> Report:
         if gap <= course.tol and not best.excess:
             report = self._report(course, best)
-            report.status, report.message = Status.CONVERGED, "The value meets a lower bound, so it is globally optimal."
+            report.status, report.message = (
+                Status.CONVERGED,
+                "The value meets a lower bound, so it is globally optimal.",
+            )
             report.stationarity = max(gap, 0.0)
             return report
         function, x = course.merit(best.penalty), best.descent.x
-        measure, _ = quasi_newton.stationarity(function, x, course.unit(best.descent.value), course.tol, 3 * evaluations)
+        measure, _ = quasi_newton.stationarity(
+            function, x, course.unit(best.descent.value), course.tol, 3 * evaluations
+        )
         report = self._report(course, best)
         report.stationarity = measure
         if best.excess:
@@ -270,12 +295,15 @@ class Race:
         return report
 
 
+def _near(one: Runner, other: Runner, share: float) -> bool:
+    return bool(np.linalg.norm(one.descent.x - other.descent.x) <= share * np.linalg.norm(other.descent.x))
+
+
 def _survivors(runners: list[Runner], count: int) -> list[Runner]:
     """Keep the best runner and the best of those still moving, but not two that are about to meet."""
     kept = runners[:1]
     for runner in runners[1:]:
-        x = runner.descent.x
-        apart = all(np.linalg.norm(x - other.descent.x) > 1e-2 * np.linalg.norm(x) for other in kept)
+        apart = not any(_near(runner, other, 1e-2) for other in kept)
         if apart and not runner.descent.ended and sum(not other.descent.ended for other in kept) < count:
             kept.append(runner)
     return kept

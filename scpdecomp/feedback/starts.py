@@ -35,7 +35,10 @@ def from_state_feedback(loop: Loop, order: int, floor: float, dual: bool = False
     K[:k, :k] = 0.0 if loop.discrete else -np.eye(k)
     try:
         if k >= n:
-            F, L = _regulator(A, B, C1, D12, loop.discrete, floor), _regulator(A.T, C.T, B1.T, D21.T, loop.discrete, floor).T
+            F, L = (
+                _regulator(A, B, C1, D12, loop.discrete, floor),
+                _regulator(A.T, C.T, B1.T, D21.T, loop.discrete, floor).T,
+            )
             K[:n, :n], K[:n, k:], K[k:, :n] = (A + B @ F + L @ C) / speed, -L / speed, F
         elif dual:
             K[k:, k:] = _project(A.T, C.T, B.T, B1.T, D21.T, C1.T, loop.discrete, floor).T
@@ -61,15 +64,19 @@ def open_loop(structure: Structure) -> Array:
     return K
 
 
-def random_gain(structure: Structure, rng: np.random.Generator, around: Array | None = None) -> Array:
-    """Draw a gain of random size with stable dynamics of its own, or add weakly coupled ones to a static gain."""
+def random_gain(
+    structure: Structure, rng: np.random.Generator, around: Array | None = None, band: int | None = None
+) -> Array:
+    """Draw a gain of random size with stable dynamics of its own, or add weakly coupled ones to a static gain.
+
+    `band` picks the frequency at which it acts.
+    """
     k, size = structure.order, 10 ** rng.uniform(-1.5, 1.5)
     K = size * rng.standard_normal(structure.shape)
     K[:k, k:], K[k:, :k] = (part / np.sqrt(size) for part in (K[:k, k:], K[k:, :k]))
     poles = rng.uniform(-0.5, 0.9, k) if structure.discrete else -(10 ** rng.uniform(-1, 1, k))
     K[:k, :k] = np.diag(poles)
-    band = structure.bands[rng.integers(len(structure.bands))]
-    K[k:, k:] *= band[k:, k:]
+    K[k:, k:] *= structure.bands[rng.integers(len(structure.bands)) if band is None else band][k:, k:]
     if around is not None:
         K[:k, k:], K[k:, :k], K[k:, k:] = 0.1 * K[:k, k:], 0.1 * K[k:, :k], around
     return K

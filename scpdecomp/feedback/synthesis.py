@@ -53,7 +53,11 @@ class Synthesis:
         options = given(**options)
         for name in options:
             if name not in (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm"):
-                raise unknown_name("option", name, (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "order", "mask", "max_gain", "initial"))
+                raise unknown_name(
+                    "option",
+                    name,
+                    (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "order", "mask", "max_gain", "initial"),
+                )
             if name in _OF_CONVEX_STEPS and self._method == "quasi-newton":
                 raise ModelError(f"The option {name!r} needs method='inner' or 'convex-concave'.")
         self._options = Options(**{name: options[name] for name in _COMMON if name in options})
@@ -112,13 +116,22 @@ class Synthesis:
         if request.kind != ABSCISSA:
             return -np.inf
         poles = np.array([pole for loop in loops for pole, _ in limits.fixed_modes(loop, _SURELY_FIXED)])
-        return float(measures.growth(poles, structure.discrete).max(initial=0.0 if structure.discrete else -np.inf)) + request.epsilon
+        return (
+            float(measures.growth(poles, structure.discrete).max(initial=0.0 if structure.discrete else -np.inf))
+            + request.epsilon
+        )
 
     def _fixed_mode(self, goal: Goal, tolerance: float) -> str:
         for k, loop in enumerate(self._static_loops):
             for pole, why in limits.fixed_modes(loop, tolerance):
-                if measures.growth(np.array(pole), loop.discrete) >= loop.discrete - tolerance * np.abs(loop.M[: loop.n, : loop.n]).max():
-                    which, nearly = f"Plant {k}" if self._request.listed else "The plant", "nearly " * (tolerance > _SURELY_FIXED)
+                if (
+                    measures.growth(np.array(pole), loop.discrete)
+                    >= loop.discrete - tolerance * np.abs(loop.M[: loop.n, : loop.n]).max()
+                ):
+                    which, nearly = (
+                        f"Plant {k}" if self._request.listed else "The plant",
+                        "nearly " * (tolerance > _SURELY_FIXED),
+                    )
                     text = f"{pole.real:.6g}" + (f" +/- {pole.imag:.6g}j" if pole.imag else "")
                     return f"{which} has an unstable mode at {text} that is {nearly}{why}, so no controller moves it."
         return ""
@@ -136,7 +149,9 @@ class Synthesis:
             return course
         rng, exact = np.random.default_rng(course.seed), starts.open_loop(structure)
         exact[k:, k:] = best.x
-        return dataclasses.replace(course, given=[exact, *(starts.random_gain(structure, rng, best.x) for _ in range(4))])
+        return dataclasses.replace(
+            course, given=[exact, *(starts.random_gain(structure, rng, best.x) for _ in range(4))]
+        )
 
     def _search(self, course: Course, count: int | None = None) -> Ending:
         options, count = self._options, count or self._starts
@@ -146,7 +161,9 @@ class Synthesis:
             return drive(Race(count), course, options, self._limits, 1.0, observe)
         if (count or 1) > 1:
             options = dataclasses.replace(options, verbose=False)
-        endings = self._ranks.map(lambda k: ConvexSteps(course, self._method, options, self._solve_options).run(k), count or 1, "start")
+        endings = self._ranks.map(
+            lambda k: ConvexSteps(course, self._method, options, self._solve_options).run(k), count or 1, "start"
+        )
         return min(endings, key=lambda ending: ending.best.rank())
 
     def _prune(self, course: Course, ending: Ending, max_gain: Any) -> tuple[Course, Ending]:
@@ -187,10 +204,17 @@ class Synthesis:
                     status, message = Status.CONVERGED, "The value meets a lower bound, so it is globally optimal."
                     best.stationarity = 1 - bound / value
             searched = course.goal.score(best.x).value if request.kind != STABILIZE else value
-            if status is Status.CONVERGED and not (value <= searched + course.tol * course.unit(value) and (hinf or 0) <= request.bound):
-                status, message = Status.STALLED, "The closed loop is too ill conditioned to confirm the search's value."
+            if status is Status.CONVERGED and not (
+                value <= searched + course.tol * course.unit(value) and (hinf or 0) <= request.bound
+            ):
+                status, message = (
+                    Status.STALLED,
+                    "The closed loop is too ill conditioned to confirm the search's value.",
+                )
             if certificate is None:
-                message += " There is no certificate: the closed loop is too ill conditioned to check one in floating point."
+                message += (
+                    " There is no certificate: the closed loop is too ill conditioned to check one in floating point."
+                )
         elif status is not Status.INFEASIBLE:
             if status in (Status.CONVERGED, Status.STALLED):
                 status, message = Status.LOCALLY_INFEASIBLE, "No start became stable."
@@ -200,8 +224,21 @@ class Synthesis:
         timings = {"total": time.perf_counter() - self._began}
         proven = min(bound, value) if stable and np.isfinite(bound) and bound <= value + 1e-6 * abs(value) else None
         return Design(
-            gain if stable else None, value, status, message, self._method, certificate, proven, hinf, best.stationarity,
-            structure.order, len(history), timings, history, request.plants, request.listed,
+            gain if stable else None,
+            value,
+            status,
+            message,
+            self._method,
+            certificate,
+            proven,
+            hinf,
+            best.stationarity,
+            structure.order,
+            len(history),
+            timings,
+            history,
+            request.plants,
+            request.listed,
         )
 
     def _verify(self, course: Course, gain: Array) -> tuple[float, float | None, Certificate | None]:

@@ -131,11 +131,15 @@ class Compiled:
         tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
         context = Context(model, solver, given, tol, options.feasibility, (options.seed, start))
         try:
-            ending = drive(plan.method, context, options, plan.limits, self._sign, observe if options.callback else None)
+            ending = drive(
+                plan.method, context, options, plan.limits, self._sign, observe if options.callback else None
+            )
         except NoStart as error:
             if not plan.shared:
                 raise
-            ending = Ending(Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), [])
+            ending = Ending(
+                Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), []
+            )
         best, status, message, history = ending
         if best.value != best.value:
             best = context.report(model.point(best.x))

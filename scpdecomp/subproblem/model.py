@@ -151,7 +151,9 @@ class Model:
         for k, stated in enumerate(self.constraints):
             if stated.is_matrix and k not in self.elastic_owners:
                 direction, first = stated.cone().interior(), self.first_rows[k]
-                margins[first : first + len(direction)] = direction * np.clip(-point.excess[self.measure.spans[k]], 0, 1)
+                margins[first : first + len(direction)] = direction * np.clip(
+                    -point.excess[self.measure.spans[k]], 0, 1
+                )
         return margins
 
     def clip(self, x: Array) -> Array:

@@ -58,7 +58,9 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
             model.cache[key] = Subproblem(model, parts[: 1 + inside])
         relaxation: Subproblem = model.cache[key]
         scale = np.ones(model.n)
-        return relaxation.solve(point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox, y=y, jacobian=jacobian)
+        return relaxation.solve(
+            point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox, y=y, jacobian=jacobian
+        )
 
     step = solve(True, _MARGIN_REWARD, weights)
     if not step.found:

@@ -76,7 +76,13 @@ class _Iteration:
 
     def solve(self, penalty: float, cost: float = 1.0, y: Array | None = None, at: Point | None = None) -> Step:
         context, state = self.context, self.state
-        settings = [SlackSetting(penalty * self.row_weights), state.radius * self.scale, state.margins, None, *state.weights]
+        settings = [
+            SlackSetting(penalty * self.row_weights),
+            state.radius * self.scale,
+            state.margins,
+            None,
+            *state.weights,
+        ]
         return self.local.subproblem.solve(
             at or state.point,
             settings,
@@ -149,7 +155,9 @@ class TrustRegion:
     def _first_state(self, context: Context, point: Point, origin: Origin, attempt: int) -> State:
         z, weights = np.zeros(context.model.form.cones.rows), local_model(context, globalised=True).weights()
         margins = context.model.margins(point) * (attempt < _RESTARTS and not context.feasible(point))
-        return State(point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt, margins=margins)
+        return State(
+            point, origin, self.radius, origin.scaling.objective, z, weights, restarts=attempt, margins=margins
+        )
 
     def step(self, context: Context, state: State | Search) -> tuple[State | Search | None, Report]:
         if isinstance(state, Search):
@@ -219,7 +227,17 @@ class TrustRegion:
                 if state.restarts < _RESTARTS:
                     return self.start(context, state.restarts + 1)
                 finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
-        if report.status is None and not report.feasible and state.margins.any() and (stuck or restoring is not None and iteration.missed(restoring) > (1 - 1e-4) * iteration.violation(point) and radius > 1e-2):
+        if (
+            report.status is None
+            and not report.feasible
+            and state.margins.any()
+            and (
+                stuck
+                or (restoring is not None
+                and iteration.missed(restoring) > (1 - 1e-4) * iteration.violation(point)
+                and radius > 1e-2)
+            )
+        ):
             return self.start(context, state.restarts + 1)
         if report.status is None and stuck:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")

@@ -195,7 +195,9 @@ def _pnorm(graph: Graph, expr: cp.Expression) -> Rows:
     p, rows = float(expr.p), graph.rows(expr.args[0])
     if p > 1:
         return graph.reduce(kernels.Norm, rows, _groups(expr), p)
-    return graph.elementwise(_total(graph.elementwise(rows, "positive_power" if p < 0 else "power", p), _groups(expr)), "power", 1 / p)
+    return graph.elementwise(
+        _total(graph.elementwise(rows, "positive_power" if p < 0 else "power", p), _groups(expr)), "power", 1 / p
+    )
 
 
 def _extreme(sign: float, elementwise: bool) -> Callable[[Graph, cp.Expression], Rows]:

@@ -1,0 +1,17 @@
+import pytest
+from support import ROOT, run_script
+
+EXAMPLES = {
+    "sparse_gain": ([], "decay rate"),
+    "mixed_design": ([], "h2 below 0.74"),
+    "robust_decentralised": ([], "hinf below"),
+    "python_control": ([], "python-control's norm"),
+}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example_runs(name, tmp_path):
+    arguments, expected = EXAMPLES[name]
+    run = run_script(ROOT / "examples" / f"{name}.py", *arguments, cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert expected in run.stdout
