@@ -54,9 +54,7 @@ def run(title, rows, design):
     designs = Ranks().map(lambda k: design(rows[k][0]), len(rows), "plant")
     seconds = time.perf_counter() - began
     if scp.rank() == 0 and rows:
-        print(
-            f"\n{title}\n{'plant':<12}{'ours':>12}{'target':>12}  {'status':<19}{'iterations':>10}{'seconds':>9}  published"
-        )
+        print(f"\n{title}\nplant               ours      target  status             iterations  seconds  published")
         for (name, target, published), d in zip(rows, designs):
             flag = " " if within(d.value, target, 1) else "!"
             figures = f"{d.value:12.5g}{target:12.5g}{flag} {d.status:<19}{d.iterations:10d}{d.timings['total']:9.2f}"

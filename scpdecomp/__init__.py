@@ -4,26 +4,36 @@ import scpdecomp.problems.plugin  # noqa: F401  Registers method="scp" with CVXP
 from scpdecomp import feedback
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import bilinear, inverse, linearize, overestimate
+from scpdecomp.marks.outside import external, shooting
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.scenarios import Scenarios
+from scpdecomp.problems.tracker import Feedback, Tracker, TrackerStep
 from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.runtime.status import Status
+from scpdecomp.subproblem.derivatives.check import DerivativeCheck, check_derivatives
 
 __version__ = "0.1.0"
 
 __all__ = [
     "Batch",
+    "DerivativeCheck",
+    "Feedback",
     "Iteration",
     "ModelError",
     "Problem",
     "Result",
     "Scenarios",
     "Status",
+    "Tracker",
+    "TrackerStep",
     "bilinear",
+    "check_derivatives",
+    "external",
     "feedback",
     "inverse",
     "linearize",
     "overestimate",
     "rank",
+    "shooting",
 ]

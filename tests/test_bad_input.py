@@ -21,7 +21,7 @@ MODELS = {
     "FiniteSet": lambda: [cp.FiniteSet(x, [1, 2])],
     "Constraint 0 is True": lambda: [True],
     "zero.* is NaN or infinite": lambda: [x <= 1 / cp.Parameter(name="zero", value=0.0)],
-    "no point where.*log": lambda: [scp.linearize(cp.log(-1 - cp.nlp.sin(x[0]) ** 2)) == 0],
+    "log.*no point where": lambda: [scp.linearize(cp.log(-1 - cp.nlp.sin(x[0]) ** 2)) == 0],
     "lipschitz": lambda: [scp.overestimate(x**2, -1) <= 1],
     "affine arguments": lambda: [scp.bilinear(x**2, x) <= 1],
     "shapes": lambda: [scp.bilinear(x, np.ones(3)) <= 1],

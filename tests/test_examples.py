@@ -5,6 +5,8 @@ EXAMPLES = {
     "sparse_gain": ([], "decay rate"),
     "mixed_design": ([], "h2 below 0.74"),
     "robust_decentralised": ([], "hinf below"),
+    "tracking_tutorial": ([], "largest cone violation"),
+    "cart_nmpc": ([], "ms a sample"),
     "python_control": ([], "python-control's norm"),
 }
 

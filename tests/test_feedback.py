@@ -309,11 +309,12 @@ def test_bad_input(call, message):
         call(random_plant(0))
 
 
-def test_starts_over_ranks_give_the_same_design(tmp_path):
+def test_starts_over_ranks_give_the_same_design():
     code = (
-        f"import sys; sys.path.insert(0, {str(ROOT / 'examples')!r}); import scpdecomp as scp; from mixed_design import plant\n"
-        "gains = [scp.feedback.minimize_hinf(plant, method=m, starts=3, max_iters=9).gain for m in ('auto', 'inner')]\n"
-        "scp.rank() or print([gain.tolist() for gain in gains])"
+        "import scpdecomp as scp; from mixed_design import plant\n"
+        "for method in ('auto', 'inner'):\n"
+        "    gain = scp.feedback.minimize_hinf(plant, method=method, starts=3, max_iters=9).gain\n"
+        "    scp.rank() or print(gain.tolist())"
     )
-    outputs = [run_script("-c", code, ranks=ranks, timeout=120).stdout for ranks in (None, 2)]
+    outputs = [run_script("-c", code, ranks=ranks, cwd=ROOT / "examples", timeout=120).stdout for ranks in (None, 2)]
     assert outputs[0] == outputs[1] != ""

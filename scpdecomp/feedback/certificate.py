@@ -64,7 +64,7 @@ def _dissipates(system: System, P: Array, outputs: float, inputs: float | None) 
         change = step.T @ P @ step + sign * state.T @ P @ state if discrete else step.T @ P @ state + state.T @ P @ step
         return change + outputs * out.T @ out + sign * supply
 
-    return is_definite(P, np.abs(P)) and is_definite(-gain(step, out, P, -1), gain(*map(np.abs, (step, out, P)), 1.0))
+    return is_definite(P, np.abs(P)) and is_definite(-gain(step, out, P, -1), gain(abs(step), abs(out), abs(P), 1.0))
 
 
 def bounded_real_matrix(system: System, gamma: float, margin: float) -> Array:

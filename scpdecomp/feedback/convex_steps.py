@@ -9,6 +9,7 @@ import copy
 import dataclasses
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,8 @@ class ConvexSteps:
 
     def _descend(self, goal: Goal, G: Array, phase: int, enough: Callable[[Array], bool]) -> tuple[Array, Status, str]:
         course, options, structure = self._course, self._options, self._structure
-        best, slack, stop = [goal.score(G).value, G], 1.0, False
+        best: list[Any] = [goal.score(G).value, G]
+        slack, stop = 1.0, False
         length, least_gain = _NORM_ROUNDS if goal.kind in (HINF, H2) else _ABSCISSA_ROUNDS
         self._note(G)
 

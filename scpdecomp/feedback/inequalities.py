@@ -59,8 +59,8 @@ def _scale(loop: Loop, K: Array, gain: cp.Expression, P: Array, outputs: float, 
     x, io = slice(n), slice(n, None)
     lyapunov = cp.Variable((n, n), symmetric=True, value=np.eye(n))
     has_channel = M[io, io].size > 0
-    parts = [block(x, io), block(io, x), block(io, io)] if has_channel else [None] * 3
-    return _Scaled(block(x, x), *parts, lyapunov, speed, loop.discrete)
+    B, C, D = (block(x, io), block(io, x), block(io, io)) if has_channel else (None, None, None)
+    return _Scaled(block(x, x), B, C, D, lyapunov, speed, loop.discrete)
 
 
 def _dissipation(
@@ -81,10 +81,10 @@ def _dissipation(
     )
     sizes = [n, nw, nz, n * s.discrete]
     lower = {(0, 0): corner + _STRICT * np.eye(n)}
-    if nw:
+    if w is not None:
         lower[1, 1] = -w * np.eye(nw)
         lower[(3, 1) if s.discrete else (1, 0)] = s.P @ s.B if s.discrete else (s.P @ s.B).T
-    if nz:
+    if z is not None:
         lower[2, 0], lower[2, 2] = s.C, -z * np.eye(nz)
     if nw and nz:
         lower[2, 1] = s.D

@@ -17,7 +17,7 @@ def _system(system: Any) -> System:
     return System(A, B, C, D, bool(dt))
 
 
-def _is_stable(system: System) -> bool:
+def is_stable(system: System) -> bool:
     return bool((measures.growth(np.linalg.eigvals(system.A), system.discrete) < system.discrete).all())
 
 
@@ -30,7 +30,7 @@ def hinf_norm(system: Any) -> float:
         A tuple is ``(A, B, C, D)`` or ``(A, B, C, D, dt)``.
     """
     system = _system(system)
-    if not _is_stable(system):
+    if not is_stable(system):
         return np.inf
     if not (len(system.A) and system.D.size):
         return float(np.linalg.norm(system.D, 2)) if system.D.size else 0.0
@@ -47,6 +47,6 @@ def h2_norm(system: Any) -> float:
         A tuple is ``(A, B, C, D)`` or ``(A, B, C, D, dt)``.
     """
     system = _system(system)
-    if not _is_stable(system) or (system.D.any() and not system.discrete):
+    if not is_stable(system) or (system.D.any() and not system.discrete):
         return np.inf
     return measures.h2(balanced(system))[0] if len(system.A) else float(np.linalg.norm(system.D))

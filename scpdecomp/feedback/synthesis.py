@@ -14,7 +14,7 @@ from scpdecomp.feedback.certificate import Certificate, certify
 from scpdecomp.feedback.convex_steps import ConvexSteps
 from scpdecomp.feedback.design import Design
 from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, SPARSE, STABILIZE, Goal, has_feedthrough
-from scpdecomp.feedback.norms import h2_norm, hinf_norm
+from scpdecomp.feedback.norms import h2_norm, hinf_norm, is_stable
 from scpdecomp.feedback.plant import Plant
 from scpdecomp.feedback.race import Course, Race
 from scpdecomp.feedback.structure import Structure, augment, matrix_option
@@ -22,6 +22,7 @@ from scpdecomp.runtime import progress
 from scpdecomp.runtime.driver import Ending, Limits, Report, drive
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
+from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
 
 METHODS = ("auto", "quasi-newton", "inner", "convex-concave")
@@ -157,7 +158,10 @@ class Synthesis:
         options, count = self._options, count or self._starts
         if self._method == "quasi-newton":
             callback = options.callback
-            observe = callback and (lambda row, _: callback(row) in (True, np.True_))
+
+            def observe(row: Iteration, _: Array) -> bool:
+                return callback is not None and callback(row) in (True, np.True_)
+
             return drive(Race(count), course, options, self._limits, 1.0, observe)
         if (count or 1) > 1:
             options = dataclasses.replace(options, verbose=False)
@@ -197,6 +201,10 @@ class Synthesis:
         bound = course.floor
         stable = status is not Status.INFEASIBLE and course.goal.instability(best.x).value < 0
         if stable:
+            # The search saw the plants in other coordinates, which can hide a pole within rounding of the boundary.
+            loops = (augment(plant, structure.order).close(gain) for plant in (*request.plants, *request.limited))
+            stable = all(map(is_stable, loops))
+        if stable:
             value, hinf, certificate = self._verify(course, gain)
             if request.kind == HINF and course.gap(value) > course.tol and time.perf_counter() < self._limits.deadline:
                 bound = max(bound, *(limits.full_order_bound(loop, value) for loop in self._static_loops))
@@ -219,7 +227,8 @@ class Synthesis:
             if status in (Status.CONVERGED, Status.STALLED):
                 status, message = Status.LOCALLY_INFEASIBLE, "No start became stable."
             excess = course.goal.instability(best.x).value + structure.discrete
-            advice = f"The best {'spectral radius' if structure.discrete else 'abscissa'} found is {excess:.6g}. A higher order, more starts or a looser mask or max_gain may help."
+            advice = f"The best {'spectral radius' if structure.discrete else 'abscissa'} found is {excess:.6g}. "
+            advice += "A higher order, more starts or a looser mask or max_gain may help."
             message += " " + (self._fixed_mode(course.goal, _NEARLY_FIXED) or advice)
         timings = {"total": time.perf_counter() - self._began}
         proven = min(bound, value) if stable and np.isfinite(bound) and bound <= value + 1e-6 * abs(value) else None

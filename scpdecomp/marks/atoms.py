@@ -106,7 +106,7 @@ def linearize(expr: cp.Expression) -> cp.Expression:
     expr : Expression
         Any differentiable expression, or any convex or concave one.
     """
-    return Linearize(_real("linearize", expr))
+    return Linearize(real_argument("linearize", expr))
 
 
 def overestimate(expr: cp.Expression, lipschitz: float) -> cp.Expression:
@@ -123,7 +123,7 @@ def overestimate(expr: cp.Expression, lipschitz: float) -> cp.Expression:
     """
     if not isinstance(lipschitz, numbers.Real) or not 0 <= float(lipschitz) < np.inf:
         raise ModelError(f"overestimate needs a finite, nonnegative number for lipschitz, not {lipschitz!r}.")
-    return Overestimate(_real("overestimate", expr), float(lipschitz))
+    return Overestimate(real_argument("overestimate", expr), float(lipschitz))
 
 
 def bilinear(X: cp.Expression, Y: cp.Expression) -> cp.Expression:
@@ -157,7 +157,7 @@ def inverse(Q: cp.Expression) -> cp.Expression:
     return Inverse(Q)
 
 
-def _real(mark: str, expr: Any) -> cp.Expression:
+def real_argument(mark: str, expr: Any) -> cp.Expression:
     if isinstance(expr, cp.Constraint):
         raise ModelError(f"{mark} takes an expression, not the constraint {expr}. Mark one side of it.")
     if isinstance(expr, list | tuple) and any(isinstance(item, cp.Expression) for item in expr):
@@ -169,7 +169,7 @@ def _real(mark: str, expr: Any) -> cp.Expression:
 
 
 def _affine(mark: str, expr: Any) -> cp.Expression:
-    expr = _real(mark, expr)
+    expr = real_argument(mark, expr)
     if not expr.is_affine():
         raise ModelError(f"{mark} needs affine arguments, but {expr} is not. Use scp.linearize instead.")
     return expr

@@ -12,6 +12,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, dense, largest
 from scpdecomp.errors import ModelError
+from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.runtime.driver import Ending, Limits, Method, Report, drive
 from scpdecomp.runtime.options import TOLERANCE, Options
@@ -52,8 +53,9 @@ class Compiled:
     def __init__(self, objective: cp.Expression, sign: float, constraints: Sequence[Stated]) -> None:
         self.leaves = Leaves(objective, [stated.source for stated in constraints])
         self.compilations = 0
+        self.stored: Result | None = None
         self._checked_symmetry = False
-        self._objective, self._sign, self._constraints = (objective if sign > 0 else -objective, sign, constraints)
+        self._objective, self.sign, self._constraints = (objective if sign > 0 else -objective, sign, constraints)
         self._marking: Marking | None = None
         self._model: Model | None = None
         self._release: Callable[[], object] = lambda: None
@@ -113,6 +115,20 @@ class Compiled:
                     stacklevel=2,
                 )
 
+    def context(self, model: Model, solver: Solver, options: Options, given: Array, start: int) -> Context:
+        tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
+        return Context(model, solver, given, tol, options.feasibility, (options.seed, start))
+
+    def store(self, result: Result) -> None:
+        """Write a result into the variables' values and the constraints' dual values."""
+        self.stored = result
+        self.leaves.x.assign(result._x)
+        for constraint in (stated.source for stated in self._constraints):
+            dual = result.dual(constraint)
+            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
+            for variable, value in zip(constraint.dual_variables, parts):
+                variable.save_value(value)
+
     def run(self, plan: Plan, theta: Array, given: Array, start: int = 0) -> Result:
         """Solve for these parameters, from the given values or from random start number `start`."""
         began, options, solver = time.perf_counter(), plan.options, plan.solver
@@ -128,18 +144,18 @@ class Compiled:
                 answer = options.callback(dataclasses.replace(row, _point=(self.directory, x)))
             return answer is True or answer is np.True_
 
-        tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
-        context = Context(model, solver, given, tol, options.feasibility, (options.seed, start))
-        try:
-            ending = drive(
-                plan.method, context, options, plan.limits, self._sign, observe if options.callback else None
-            )
-        except NoStart as error:
-            if not plan.shared:
-                raise
-            ending = Ending(
-                Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), []
-            )
+        context = self.context(model, solver, options, given, start)
+        while True:
+            try:
+                ending = drive(plan.method, context, options, plan.limits, self.sign, observe if options.callback else None)
+                break
+            except PatternGrew:
+                model.forget_patterns()
+            except NoStart as error:
+                if not plan.shared:
+                    raise
+                ending = Ending(Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), [])
+                break
         best, status, message, history = ending
         if best.value != best.value:
             best = context.report(model.point(best.x))
@@ -150,10 +166,10 @@ class Compiled:
             status,
             message,
             plan.name,
-            self._sign * best.value,
+            self.sign * best.value,
             best.violation,
             best.stationarity,
-            None if best.bound is None else self._sign * best.bound,
+            None if best.bound is None else self.sign * best.bound,
             len(history),
             self.compilations,
             seconds,

@@ -10,9 +10,11 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
+from scpdecomp.methods.sequential.full_step import FullStep
 from scpdecomp.problems import choice
 from scpdecomp.problems.compiled import Compiled, Plan
 from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
+from scpdecomp.problems.tracker import Tracker
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.driver import Limits
 from scpdecomp.runtime.options import Options, given, require_count
@@ -146,7 +148,7 @@ class Problem:
                 return self._compiled.run(plan, theta, start if index == 0 else np.full_like(start, np.nan), index)
 
             result = self._best(self._share(ranks, starts, "start", run, verbose), plan.options.feasibility)
-        self._store(result)
+        self._compiled.store(result)
         if verbose:
             progress.say(result)
         return result
@@ -205,6 +207,40 @@ class Problem:
             progress.say(batch)
         return batch
 
+    def tracker(
+        self,
+        jacobian: str = "exact",
+        *,
+        refresh_every: int | None = None,
+        hessian: str = "exact",
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        tol: float | None = None,
+    ) -> Tracker:
+        """Return a tracker, which does one convex solve for each new value of the parameters.
+
+        It starts from the variables' values, with the last solve's multipliers. If a variable has no value, the
+        problem is solved first.
+
+        Parameters
+        ----------
+        jacobian : str
+            ``"exact"``, or ``"frozen"`` to keep the first Jacobian and correct it with one adjoint in each step.
+        refresh_every : int, optional
+            Evaluate a frozen Jacobian anew after this many steps.
+        hessian : str
+            ``"exact"`` for the Lagrangian's Hessian, or ``"none"``.
+        solver, solver_options, tol
+            As in `solve`.
+        """
+        compiled, method, options = self._compiled, FullStep(hessian, jacobian, refresh_every), Options(tol=tol)
+        backend = Solver(solver, solver_options or {})
+        if np.isnan(compiled.leaves.start_values()).any():
+            self.solve(solver=solver, solver_options=solver_options, tol=tol)
+        last = compiled.stored
+        solved_here = last is not None and np.array_equal(last._x, compiled.leaves.start_values())
+        return Tracker(compiled, method, backend, options, last._z if last and solved_here else None)
+
     def _plan(
         self,
         method: str,
@@ -258,11 +294,3 @@ class Problem:
         converged = sum(result.converged for result in results)
         message = f"{best.message} Best of {len(results)} starts, of which {converged} converged."
         return dataclasses.replace(best, message=message, timings=timings)
-
-    def _store(self, result: Result) -> None:
-        self._compiled.leaves.x.assign(result._x)
-        for constraint in self._constraints:
-            dual = result.dual(constraint)
-            parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
-            for variable, value in zip(constraint.dual_variables, parts):
-                variable.save_value(value)

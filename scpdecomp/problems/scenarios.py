@@ -47,7 +47,7 @@ class ScenarioTable:
             return
         if not isinstance(data, Mapping) or not data:
             raise ModelError("Scenarios must be a dict {parameter: one row for each scenario} or scp.Scenarios.")
-        self._arrays = [(p, self._checked(p, rows, stacked=True)) for p, rows in data.items()]
+        self._arrays = [(p, checked(self._leaves, p, rows, stacked=True)) for p, rows in data.items()]
         if len({len(rows) for _, rows in self._arrays}) > 1:
             lengths = ", ".join(f"{p.name()} has {len(rows)}" for p, rows in self._arrays)
             raise ModelError(f"The scenario arrays have unequal lengths: {lengths}.")
@@ -59,7 +59,7 @@ class ScenarioTable:
         if self._computed:
             with vector.assigned(theta):
                 for parameter in self._computed:
-                    vector.write(theta, parameter, self._checked(parameter, parameter.value, stacked=False))
+                    vector.write(theta, parameter, checked(self._leaves, parameter, parameter.value, stacked=False))
         return theta
 
     def _given(self, index: int) -> Array:
@@ -71,43 +71,45 @@ class ScenarioTable:
         data = self._loader.load(index)
         if not isinstance(data, Mapping):
             raise ModelError(f"load must return a dict {{parameter: value}}, not {type(data).__name__}.")
-        values = [(p, self._checked(p, value, stacked=False)) for p, value in data.items()]
+        values = [(p, checked(self._leaves, p, value, stacked=False)) for p, value in data.items()]
         theta = self._leaves.parameter_values([p.id for p in (*data, *self._computed)])
         for parameter, value in values:
             self._leaves.theta.write(theta, parameter, value)
         return theta
 
-    def _checked(self, parameter: Any, data: Any, stacked: bool) -> Array:
-        if not isinstance(parameter, cp.Parameter) or parameter.id not in self._leaves.theta.spans:
-            raise ModelError(f"{parameter} is not a Parameter of this problem.")
-        name = f"Parameter {parameter.name()}"
-        try:
-            if isinstance(data, list | tuple) and any(map(sp.issparse, data)):
-                data = [dense(item) for item in data]
-            if np.iscomplexobj(data):
-                raise TypeError("it is complex")
-            values = dense(data)
-        except (TypeError, ValueError) as error:
-            raise ModelError(f"The scenario data of {name} is not a real array of one shape: {error}") from error
-        rows = values if stacked else values[None]
-        if rows.ndim == 0 or rows.shape[1:] != parameter.shape:
-            wanted = str(("scenarios", *parameter.shape)).replace("'", "") if stacked else parameter.shape
-            raise ModelError(f"The scenario data of {name} has shape {values.shape}, but must have shape {wanted}.")
 
-        def where(index: int) -> str:
-            return f"{name} in scenario {index}" if stacked else name
+def checked(leaves: Leaves, parameter: Any, data: Any, stacked: bool) -> Array:
+    """Return a parameter's new value, or with `stacked` one for each scenario, as a float array."""
+    if not isinstance(parameter, cp.Parameter) or parameter.id not in leaves.theta.spans:
+        raise ModelError(f"{parameter} is not a Parameter of this problem.")
+    name = f"Parameter {parameter.name()}"
+    try:
+        if isinstance(data, list | tuple) and any(map(sp.issparse, data)):
+            data = [dense(item) for item in data]
+        if np.iscomplexobj(data):
+            raise TypeError("it is complex")
+        values = dense(data)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The data for {name} is not a real array of one shape: {error}") from error
+    rows = values if stacked else values[None]
+    if rows.ndim == 0 or rows.shape[1:] != parameter.shape:
+        wanted = str(("scenarios", *parameter.shape)).replace("'", "") if stacked else parameter.shape
+        raise ModelError(f"The data for {name} has shape {values.shape}, but must have shape {wanted}.")
 
-        finite = np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
-        if not finite.all():
-            raise ModelError(f"{where(int(finite.argmin()))} has a NaN or infinite value.")
-        signs_hold = (not parameter.is_nonneg() or (rows >= 0).all()) and (
-            not parameter.is_nonpos() or (rows <= 0).all()
-        )
-        declared = {key for key, value in parameter.attributes.items() if value}
-        if not signs_hold or declared - {"nonneg", "nonpos", "pos", "neg"}:
-            for index, row in enumerate(rows):
-                try:
-                    parameter._validate_value(row)
-                except ValueError as error:
-                    raise ModelError(f"{where(index)}: {error}") from error
-        return values
+    def where(index: int) -> str:
+        return f"{name} in scenario {index}" if stacked else name
+
+    finite = np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
+    if not finite.all():
+        raise ModelError(f"{where(int(finite.argmin()))} has a NaN or infinite value.")
+    signs_hold = (not parameter.is_nonneg() or (rows >= 0).all()) and (
+        not parameter.is_nonpos() or (rows <= 0).all()
+    )
+    declared = {key for key, value in parameter.attributes.items() if value}
+    if not signs_hold or declared - {"nonneg", "nonpos", "pos", "neg"}:
+        for index, row in enumerate(rows):
+            try:
+                parameter._validate_value(row)
+            except ValueError as error:
+                raise ModelError(f"{where(index)}: {error}") from error
+    return values

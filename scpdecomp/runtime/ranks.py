@@ -75,7 +75,7 @@ class Ranks:
     def __init__(self, comm: Any = None, alone: bool = False) -> None:
         if comm is not None and not all(hasattr(comm, name) for name in ("allgather", "Get_rank", "Get_size")):
             raise ModelError(f"comm must be an mpi4py communicator, not {comm!r}.")
-        self._comm = None if alone else _world() if comm is None else comm
+        self._comm: Any = None if alone else _world() if comm is None else comm
         self.rank: int = 0 if self._comm is None else self._comm.Get_rank()
         self.size: int = 1 if self._comm is None else self._comm.Get_size()
         self.task = ""

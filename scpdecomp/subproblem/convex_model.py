@@ -24,14 +24,18 @@ class Part(Protocol):
 
 
 class Quadratic(NamedTuple):
-    """``d'Hd / 2`` for the step d. The pattern holds the upper triangle."""
+    """``v'Hv / 2`` over the step and CVXPY's own variables. The pattern holds the upper triangle.
+
+    If H includes ``A' diag(stiffness) A`` for the model's rows, that is completed to the square of their slack.
+    """
 
     pattern: Pattern
     values: Array
+    stiffness: Array | None = None
 
 
 class Step(NamedTuple):
-    """A subproblem's answer. `v` has all its columns, `z` the multipliers of the model's own rows,
+    """A subproblem's answer. `v` has all its columns, `z` and `slack` the multipliers and slacks of the model's own rows,
     and `value` its optimal value.
     """
 
@@ -39,6 +43,7 @@ class Step(NamedTuple):
     x: Array
     aux: Array
     z: Array
+    slack: Array
     v: Array
     value: float
     report: str
@@ -60,30 +65,38 @@ class Subproblem:
         self._on_y, self._direct = np.flatnonzero(on_y), np.flatnonzero(~on_y)
         self._through = Product(Pattern(A.rows[on_y], A.cols[on_y] - n, (A.shape[0], ny)), model.marks.jacobian_pattern)
 
+        through = self._through.pattern
+        rows, cols = join([A.rows[~on_y], through.rows]), join([self._column(A.cols[~on_y]), through.cols])
+        self.first_order_pattern = Pattern(rows, cols, (A.shape[0], self._own))
         layout = Layout(model.form.cones, self._own)
-        layout.add_entries(A.rows[~on_y], self._column(A.cols[~on_y]))
-        layout.add_entries(*self._through.pattern[:2])
+        layout.add_entries(rows, cols)
         for part in self.parts:
             part.declare(model, layout)
         self.cones, self._order, self._pattern, self._assemble = layout.finish()
 
         self._upper = np.flatnonzero(P.rows <= P.cols)
-        self._P_rows, self._P_cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
-        self._P_for: tuple[Pattern | None, Pattern, Assembler] | None = None
+        rows, cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
+        self.objective_pattern = Pattern(rows, cols, (self._own, self._own))
+        self._quadratic_parts: dict[int, tuple[Pattern | None, Pattern, Assembler, Array]] = {}
 
     def _column(self, cols: Indices) -> Indices:
         return np.where(cols < self.model.n, cols, cols - self.model.ny)
 
-    def _quadratic_part(self, extra: Pattern | None) -> tuple[Pattern, Assembler]:
-        if self._P_for is None or self._P_for[0] is not extra:
-            diagonal, width = np.arange(self.model.n), self._pattern.shape[1]
-            rows, cols = ([diagonal, own] for own in (self._P_rows, self._P_cols))
-            if extra is not None:
-                rows.append(extra.rows)
-                cols.append(extra.cols)
-            pattern = Pattern(join(rows), join(cols), (width, width))
-            self._P_for = extra, pattern, Assembler(pattern)
-        return self._P_for[1:]
+    def first_order_values(self, jacobian: Array) -> Array:
+        A = self.model.numbers.A
+        return np.concatenate([A[self._direct], self._through(A[self._on_y], jacobian)])
+
+    def objective_values(self) -> Array:
+        return self.model.numbers.P[self._upper]
+
+    def _quadratic_part(self, extra: Pattern | None) -> tuple[Pattern, Assembler, Array]:
+        """Return P's pattern and assembler, and the weight of each entry in ``v'Pv / 2``."""
+        if id(extra) not in self._quadratic_parts:
+            parts, width = [self.objective_pattern, *([extra] if extra else [])], self._pattern.shape[1]
+            rows, cols = (join([np.arange(self.model.n), *(part[k] for part in parts)]) for k in (0, 1))
+            pattern = Pattern(rows, cols, (width, width))
+            self._quadratic_parts[id(extra)] = extra, pattern, Assembler(pattern), np.where(rows == cols, 0.5, 1.0)
+        return self._quadratic_parts[id(extra)][1:]
 
     def solve(
         self,
@@ -122,17 +135,18 @@ class Subproblem:
         if centre is not None:
             q[:n] += prox * (point.x - centre)
         b[: form.A.shape[0]] = numbers.b - form.A.times(numbers.A, at)
-        values = [numbers.A[self._direct], self._through(numbers.A[self._on_y], J)]
+        values = [self.first_order_values(J)]
         values += [part.fill(model, point, setting, q, b, cost) for part, setting in zip(self.parts, settings)]
+        own_b, stiffness = b[: form.A.shape[0]], None if quadratic is None else quadratic.stiffness
+        if stiffness is not None:
+            q[: self._own] -= self.first_order_pattern.transposed_times(values[0], stiffness * own_b)
 
         factor = np.ones(width)
         factor[:n] = scale
-        P_pattern, assemble_P = self._quadratic_part(None if quadratic is None else quadratic.pattern)
-        P_values = [np.broadcast_to(prox, n), cost * numbers.P[self._upper]]
-        P_values += [] if quadratic is None else [quadratic.values]
+        P_pattern, assemble_P, halves = self._quadratic_part(None if quadratic is None else quadratic.pattern)
+        P_values = [prox + np.zeros(n), cost * self.objective_values(), *([] if quadratic is None else [quadratic.values])]
         P_scaled = np.concatenate(P_values) * factor[P_pattern.rows] * factor[P_pattern.cols] / unit
-        P, halves = assemble_P(P_scaled), np.where(P_pattern.rows == P_pattern.cols, 0.5, 1.0)
-        A = self._assemble(np.concatenate(values) * factor[self._pattern.cols])
+        P, A = assemble_P(P_scaled), self._assemble(np.concatenate(values) * factor[self._pattern.cols])
         problem = ConicProblem(P, q * factor / unit, A, b[self._order], self.cones)
         if not np.isfinite(A.data.sum() + P.data.sum() + q.sum() + b.sum()):
             return _no_step(Outcome.FAILED, "the subproblem's data overflowed")
@@ -143,11 +157,15 @@ class Subproblem:
         if not solution.found:
             return _no_step(solution.outcome, solution.report)
         v, z = solution.v * factor, scatter(self._order, solution.z * unit, rows)[: form.A.shape[0]]
+        slack = own_b - self.first_order_pattern.times(values[0], v)
         value = (gradient + cost * numbers.q) @ at / 2 + cost * numbers.offset + q @ v
         value += (P_scaled * halves) @ (solution.v[P_pattern.rows] * solution.v[P_pattern.cols]) * unit
-        return Step(solution.outcome, model.clip(point.x + v[:n]), v[n : self._own], z, v, value, solution.report)
+        if stiffness is not None:
+            value += stiffness @ (own_b**2 - slack**2) / 2
+        x = model.clip(point.x + v[:n])
+        return Step(solution.outcome, x, v[n : self._own], z, slack, v, value, solution.report)
 
 
 def _no_step(outcome: Outcome, report: str) -> Step:
     nothing = np.zeros(0)
-    return Step(outcome, nothing, nothing, nothing, nothing, np.nan, report)
+    return Step(outcome, nothing, nothing, nothing, nothing, nothing, np.nan, report)

@@ -1,83 +1,159 @@
-"""The Hessian of the Lagrangian's marked part, made positive semidefinite without losing its sparsity."""
+"""The Hessian of the Lagrangian's marked part, made convex without losing its sparsity.
+
+Let N be a matrix that makes the Hessian H positive semidefinite: the negative part of each small group of coupled
+variables, and what a large group lacks for diagonal dominance. The subproblem gets ``H + t N + s A'A`` with the
+least t that keeps it convex. A holds the constraints that are expected to be active, and the term is completed to
+``s |A d - b|^2``, which vanishes if they are. Near a regular solution t is zero and the step is Newton's, although H
+is indefinite.
+"""
 
 import time
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import qdldl
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from scpdecomp.arrays import Array, join, largest, scatter
-from scpdecomp.subproblem.convex_model import Quadratic
-from scpdecomp.subproblem.model import Model, Point
-from scpdecomp.subproblem.patterns import Assembler, Pattern
+from scpdecomp.arrays import Array, Indices, join, largest, scatter
+from scpdecomp.solvers import conic
+from scpdecomp.subproblem.convex_model import Quadratic, Step, Subproblem
+from scpdecomp.subproblem.model import Point
+from scpdecomp.subproblem.patterns import Assembler, Pattern, Product
 
-# Groups of coupled variables up to this size get an eigenvalue decomposition, larger ones a diagonal shift.
-_LARGEST_DENSE = 60
+_LARGEST_DENSE_GROUP, _LONGEST_ROW = 40, 150
+_SHARES = (0.0, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.3)
+# Weights of the active constraints beside the largest entry of H. A large one costs the solver accuracy.
+_STIFFNESSES = (1.0, 30.0, 1e3)
 
 
-def is_positive_definite(upper: sp.csc_array) -> bool:
-    try:
-        return bool((qdldl.Solver(upper, upper=True).factors()[1] > 0).all())
-    except (ValueError, RuntimeError):
-        return False
+class _Definiteness:
+    """Tests matrices of one pattern, which holds the upper triangle, by a sparse factorisation."""
+
+    def __init__(self, patterns: list[Pattern], size: int) -> None:
+        rows, cols = (join([np.arange(size), *(pattern[k] for pattern in patterns)]) for k in (0, 1))
+        self._assemble, self._size, self._factor = Assembler(Pattern(rows, cols, (size, size))), size, None
+
+    def __call__(self, tolerance: float, *values: Array) -> bool:
+        matrix = self._assemble(np.concatenate([np.full(self._size, tolerance), *values]))
+        try:
+            if self._factor is None:
+                self._factor = qdldl.Solver(matrix, upper=True)
+            else:
+                self._factor.update(matrix, upper=True)
+            return bool((self._factor.factors()[1] > 0).all())  # type: ignore[attr-defined]
+        except (ValueError, RuntimeError):
+            return False
 
 
 class Curvature:
     """`modelled` masks the marks whose curvature a surrogate already supplies."""
 
-    def __init__(self, model: Model, modelled: Array) -> None:
-        self._model, self._modelled = model, modelled
-        H = self._H = model.marks.hessian_pattern
+    def __init__(self, subproblem: Subproblem, modelled: Array) -> None:
+        self._subproblem, self._model, self._modelled = subproblem, subproblem.model, modelled
+        H, n = self._model.marks.hessian_pattern, self._model.n
+        self._H, self._upper = H, np.flatnonzero(H.rows <= H.cols)
         group = connected_components(H.matrix(np.ones(len(H.rows))), directed=False)[1]
         curved = np.unique(H.rows)
-        sizes = np.bincount(group[curved], minlength=model.n)[group]
+        sizes = np.bincount(group[curved], minlength=n)[group]
 
-        self._blocks = []
-        rows, cols = [], []
-        for size in np.unique(sizes[curved]):
-            if size <= _LARGEST_DENSE:
-                members = curved[sizes[curved] == size]
-                members = members[np.argsort(group[members], kind="stable")].reshape(-1, size)
-                place = np.zeros(model.n, np.intp)
-                place[members] = np.arange(members.size).reshape(members.shape)
-                (entries,) = np.nonzero(sizes[H.rows] == size)
-                i, j = np.triu_indices(size)
-                target = place[H.rows[entries]] * size + place[H.cols[entries]] % size
-                self._blocks.append((entries, target, (len(members), size, size), i, j))
-                rows.append(members[:, i].ravel())
-                cols.append(members[:, j].ravel())
+        self._groups = []
+        rows, cols = [H.rows[self._upper]], [H.cols[self._upper]]
+        for size in np.unique(sizes[curved][sizes[curved] <= _LARGEST_DENSE_GROUP]):
+            members = curved[sizes[curved] == size]
+            members = members[np.argsort(group[members], kind="stable")].reshape(-1, size)
+            place = np.zeros(n, np.intp)
+            place[members] = np.arange(members.size).reshape(members.shape)
+            (entries,) = np.nonzero(sizes[H.rows] == size)
+            i, j = np.triu_indices(size)
+            target = place[H.rows[entries]] * size + place[H.cols[entries]] % size
+            self._groups.append((entries, target, (len(members), size, size), i, j))
+            rows.append(members[:, i].ravel())
+            cols.append(members[:, j].ravel())
+        self._large = curved[sizes[curved] > _LARGEST_DENSE_GROUP]
+        self._width = subproblem.first_order_pattern.shape[1]
+        self._plain = Pattern(join([*rows, self._large]), join([*cols, self._large]), (self._width, self._width))
 
-        self._large = curved[sizes[curved] > _LARGEST_DENSE]
-        (self._large_entries,) = np.nonzero((sizes[H.rows] > _LARGEST_DENSE) & (H.rows <= H.cols))
-        large = [join([index[self._large_entries], self._large]) for index in (H.rows, H.cols)]
-        count = len(self._large)
-        self._assemble = Assembler(
-            Pattern(np.searchsorted(self._large, large[0]), np.searchsorted(self._large, large[1]), (count, count))
-        )
-        self.pattern = Pattern(join([*rows, large[0]]), join([*cols, large[1]]), H.shape)
-
-    def exact(self, point: Point, multipliers: Array) -> Array:
+    def hessian(self, point: Point, multipliers: Array, memory: dict[Any, Any]) -> Array:
+        """Return H. `memory` carries the quasi-Newton parts from one call to the next."""
         model, began = self._model, time.perf_counter()
         model.jacobian(point)
         assert point.derivatives is not None
-        values = model.marks.hessian(point.work, point.derivatives, np.where(self._modelled, 0.0, multipliers))
+        values = model.marks.hessian(point.work, point.derivatives, np.where(self._modelled, 0.0, multipliers), memory)
+        values[~np.isfinite(values)] = 0
         model.seconds["derivatives"] += time.perf_counter() - began
-        return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)
+        return values
 
-    def __call__(self, point: Point, multipliers: Array, scale: Array) -> Quadratic:
-        values = self.exact(point, multipliers) * scale[self._H.rows] * scale[self._H.cols]
+    def _correction(self, values: Array) -> Array:
         parts = []
-        for entries, target, shape, i, j in self._blocks:
-            eigenvalues, vectors = np.linalg.eigh(scatter(target, values[entries], int(np.prod(shape))).reshape(shape))
-            parts.append(((vectors * np.maximum(eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2))[:, i, j].ravel())
-        parts.append(self._shifted(values[self._large_entries]))
-        return Quadratic(self.pattern, join(parts, float) / (scale[self.pattern.rows] * scale[self.pattern.cols]))
+        for entries, target, shape, i, j in self._groups:
+            blocks = scatter(target, values[entries], shape[0] * shape[1] ** 2).reshape(shape)
+            eigenvalues, vectors = np.linalg.eigh(blocks)
+            parts.append(((vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2))[:, i, j].ravel())
+        if len(self._large):
+            H = self._H
+            lacking = scatter(H.rows, np.where(H.rows == H.cols, -values, np.abs(values)), H.shape[0])
+            parts.append(np.maximum(lacking[self._large], 0))
+        return join(parts, float)
 
-    def _shifted(self, values: Array) -> Array:
-        shift = 1e-8 * largest(values)
-        while True:
-            shifted = np.concatenate([values, np.full(len(self._large), shift)])
-            if shift == 0 or is_positive_definite(self._assemble(shifted)):
-                return shifted
-            shift *= 4
+    @cached_property
+    def _plain_test(self) -> _Definiteness:
+        return _Definiteness([self._plain, self._subproblem.objective_pattern], self._width)
+
+    @cached_property
+    def _augmentation(self) -> tuple[Array, Array, Indices, Product, Indices, Pattern, _Definiteness]:
+        A, cones = self._subproblem.first_order_pattern, self._model.form.cones
+        kinds = np.repeat([cone.kind for cone in cones.cones], np.diff(cones.starts))
+        short = np.bincount(A.rows, minlength=A.shape[0]) <= _LONGEST_ROW
+        equal, unequal = short & (kinds == conic.ZERO), short & (kinds == conic.NONNEG)
+        (entries,) = np.nonzero((equal | unequal)[A.rows])
+        rows = Pattern(A.rows[entries], A.cols[entries], A.shape)
+        product = Product(rows.transpose(), rows)
+        (upper,) = np.nonzero(product.pattern.rows <= product.pattern.cols)
+        both = [join([self._plain[k], product.pattern[k][upper]]) for k in (0, 1)]
+        pattern = Pattern(both[0], both[1], self._plain.shape)
+        test = _Definiteness([pattern, self._subproblem.objective_pattern], self._width)
+        return equal, unequal, entries, product, upper, pattern, test
+
+    def convexified(
+        self, hessian: Array, scale: Array, unit: float, last: Step | None = None, jacobian: Array | None = None
+    ) -> Quadratic:
+        """With the `last` step and the current Jacobian, the constraints that it left active are used."""
+        sizes = np.ones(self._width)
+        sizes[: len(scale)] = scale
+        values = hessian * sizes[self._H.rows] * sizes[self._H.cols]
+        H, N = values[self._upper], self._correction(values)
+        size, P = largest(H), self._subproblem.objective_pattern
+        pattern, extra, stiffness = self._plain, np.zeros(0), None
+        share = 1.0
+        if largest(N) > 1e-12 * size and (last is not None or len(self._large)):
+            own = self._subproblem.objective_values() * sizes[P.rows] * sizes[P.cols]
+            if last is None or jacobian is None:
+                share = _least(lambda t: self._plain_test(1e-10 * size, H, t * N, own), _SHARES, 1.0)
+            else:
+                equal, unequal, entries, product, upper, augmented, test = self._augmentation
+                A = self._subproblem.first_order_pattern
+                slopes = self._subproblem.first_order_values(jacobian) * sizes[A.cols]
+                squares = scatter(A.rows, slopes**2, A.shape[0])
+                active = (equal | (unequal & (last.z * squares > unit * last.slack))) & (squares > 0)
+                weights = np.where(active, size / np.where(active, squares, 1.0), 0.0)
+                normal = product(slopes[entries] * weights[A.rows[entries]], slopes[entries])[upper]
+
+                def convex(t: float, s: float) -> bool:
+                    return test(1e-10 * size, H, t * N, s * normal, own)
+
+                share = _least(lambda t: convex(t, _STIFFNESSES[-1]), _SHARES, 1.0)
+                stiff = _least(lambda s: convex(share, s), (0.0, *_STIFFNESSES[:-1]), _STIFFNESSES[-1]) if share < 1 else 0
+                if stiff:
+                    pattern, extra, stiffness = augmented, stiff * normal, stiff * weights
+        scaled = np.concatenate([H, share * N, extra])
+        return Quadratic(pattern, scaled / (sizes[pattern.rows] * sizes[pattern.cols]), stiffness)
+
+
+def _least(holds: Any, candidates: tuple[float, ...], otherwise: float) -> float:
+    """Return the first candidate for which a monotone condition holds. It is usually the very first."""
+    low, high, middle = 0, len(candidates), 0
+    while low < high:
+        low, high = (low, middle) if holds(candidates[middle]) else (middle + 1, high)
+        middle = (low + high) // 2
+    return candidates[low] if low < len(candidates) else otherwise

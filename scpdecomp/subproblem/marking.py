@@ -20,6 +20,7 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import Bilinear, Inverse, Mark, Overestimate
+from scpdecomp.marks.outside import Outside
 from scpdecomp.subproblem.constraints import Stated
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import walk
@@ -135,6 +136,8 @@ class Marking:
             kind = INVERSE
         elif isinstance(expr, Overestimate):
             kind, lipschitz, expr = OVERESTIMATE, expr.lipschitz, expr.args[0]
+        elif isinstance(expr, Outside):
+            kind = expr.wiring.mark
         elif isinstance(expr, Mark):
             kind, expr = LINEARIZE, expr.args[0]
         else:

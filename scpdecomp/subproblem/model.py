@@ -1,5 +1,6 @@
 """A compiled problem: the convex part as arrays, and the marked part as a function with derivatives."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,11 +10,12 @@ import cvxpy as cp
 import numpy as np
 
 from scpdecomp.arrays import Array, Indices, join, offsets, scatter
+from scpdecomp.marks.outside import Outside
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.conic_form import ConicForm
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.derivatives.tape import Derivatives, Tape
-from scpdecomp.subproblem.leaves import Leaves
+from scpdecomp.subproblem.leaves import Leaves, walk
 from scpdecomp.subproblem.lifting import Lifting
 from scpdecomp.subproblem.marking import EXACT, Marking, Site
 from scpdecomp.subproblem.measure import Measure
@@ -35,7 +37,7 @@ class Point:
 
     @property
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.violation))
+        return math.isfinite(self.value + self.violation)
 
 
 class Model:
@@ -65,6 +67,8 @@ class Model:
         inputs = index | {site.placeholder.id: fixed + self.n + self.entries(site) for site in self.sites}
         self.measure = Measure(marking.objective, self.constraints, inputs, fixed, self.n + self.ny)
         self._compile(index)
+        nodes = walk([site.expr for site in self.sites])
+        self.outside = [node.wiring.function for node in nodes if isinstance(node, Outside)]
 
         self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
@@ -110,6 +114,11 @@ class Model:
 
     def forget(self) -> None:
         self.cache, self.bound_cache = {}, {}
+
+    def forget_patterns(self) -> None:
+        """Start again from the sparsity that the external functions now have."""
+        self.marks.forget_patterns()
+        self.forget()
 
     def entries(self, site: Site) -> Indices:
         """Return a site's positions in y."""
@@ -183,12 +192,20 @@ class Model:
             self.seconds["derivatives"] += time.perf_counter() - began
         return point.derivatives.values
 
+    def adjoint(self, point: Point, multipliers: Array) -> Array:
+        began = time.perf_counter()
+        gradient = self.marks.adjoint(point.work, multipliers) if self.ny else np.zeros(self.n)
+        self.seconds["derivatives"] += time.perf_counter() - began
+        return gradient
+
     def usable(self, point: Point) -> bool:
         """Whether a convex model can be built at the point."""
         return point.finite and bool(np.isfinite(self.jacobian(point)).all())
 
     def predict(self, point: Point, x: Array) -> Array:
         """Return the first-order model of the marks around the point, evaluated at x."""
+        if x is point.x:
+            return point.y
         return point.y + self.marks.jacobian_pattern.times(self.jacobian(point), x - point.x)
 
     def magnitudes(self, point: Point) -> Array:

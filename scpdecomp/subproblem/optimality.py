@@ -26,10 +26,13 @@ class Residuals(NamedTuple):
     objective_size: float
 
 
-def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float, cost: float = 1.0) -> Residuals:
-    """Measure at the point. No residual is judged against less than `unit`."""
+def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float, cost: float = 1.0, slopes: Array | None = None, correction: Array | float = 0.0) -> Residuals:
+    """Measure at the point. No residual is judged against less than `unit`.
+
+    `slopes` stands in for the Jacobian, if `correction` is what that leaves out of the gradient.
+    """
     n, ny, form, numbers, J = model.n, model.ny, model.form, model.numbers, model.marks.jacobian_pattern
-    slopes = model.jacobian(point)
+    slopes = model.jacobian(point) if slopes is None else slopes
     # A bound on one variable needs no multiplier: it limits how far that variable can follow its gradient.
     z = step.z.copy()
     z[model.bound_rows] = 0
@@ -41,6 +44,7 @@ def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float,
         return np.concatenate([gradient[:n] + J.transposed_times(jacobian, gradient[n : n + ny]), gradient[n + ny :]])
 
     gradient = through_marks(cost * numbers.q + curved + form.A.transposed_times(numbers.A, z), slopes)
+    gradient[:n] += correction
     objective_terms = cost * np.abs(numbers.q) + np.abs(curved)
     all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(z))
 

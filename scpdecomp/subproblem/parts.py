@@ -41,7 +41,8 @@ class Slacks:
         self._violation = join([np.arange(count), second])
         self.columns = layout.add_columns(len(self._violation))
         self._floors = layout.add_cones([Cone(conic.NONNEG, len(self.columns))])
-        layout.add_entries(join(rows), self.columns[join(slacks)])
+        self._rows, self._slacks = join(rows), join(slacks)
+        layout.add_entries(self._rows, self.columns[self._slacks])
         layout.add_entries(join([own_rows for own_rows, _ in equalities]), self.columns[count:])
         layout.add_entries(self._floors, self.columns)
         self._values = join([*values, np.ones(len(second)), -np.ones(len(self.columns))], float)
@@ -50,6 +51,10 @@ class Slacks:
         q[self.columns] = setting.price[self._violation]
         b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self._violation]
         return self._values
+
+    def prices(self, z: Array, count: int) -> Array:
+        """Return the least price at which these multipliers leave each slack at zero."""
+        return np.abs(np.bincount(self._slacks, z[self._rows] * self._values[: len(self._rows)], count))
 
     def read(self, v: Array, count: int) -> Array:
         """Return by how much a solution misses each elastic constraint of its subproblem."""

@@ -78,10 +78,15 @@ def find_start(
 
     With `inside`, even a complete start is moved away from the boundary of the convex constraints.
     """
+    for function in model.outside:
+        function.error = None
     missing = np.isnan(given)
     weights = np.where(missing, 1.0, _GIVEN_WEIGHT if missing.any() else 1.0)
     point = model.point(np.where(missing, draw(model, rng, spread), given))
     if not (missing.any() or inside):
+        # An external function has no known domain to move into.
+        if model.outside and not model.usable(point) and not model.usable(model.point(model.clip(given))) and not model.marking.domain:
+            raise _no_start(model, point, "is not finite and differentiable at the start")
         if np.delete(point.excess, model.elastic).max(initial=0.0) <= 1e-2 * tol and model.usable(point):
             return Start(point)
         step = project(model, given, 1.0, solver, inside=False)
@@ -101,10 +106,15 @@ def find_start(
         x = draw(model, rng, spread=10.0 ** rng.uniform(-1, 1 + attempt / 20))
         if attempt < _DRAWS // 2:
             x = np.where(missing, x, given + (0 if missing.any() else 1e-3 * 1.3**attempt) * x)
-    raise NoStart(
-        f"Found no point where {_culprit(model, point)} is finite and differentiable. "
-        "Give the variables a starting value inside its domain."
-    )
+    raise _no_start(model, point, "has no point where it is finite and differentiable, among those tried")
+
+
+def _no_start(model: Model, point: Point, fault: str) -> NoStart:
+    failed = next((function for function in model.outside if function.error is not None), None)
+    cause = "" if failed is None else f" {failed.name} raised {failed.error!r}."
+    error = NoStart(f"{_culprit(model, point)} {fault}.{cause} Give the variables a starting value inside its domain.")
+    error.__cause__ = failed and failed.error
+    return error
 
 
 def _culprit(model: Model, point: Point) -> str:

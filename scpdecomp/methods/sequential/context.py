@@ -109,9 +109,9 @@ class Context:
         """Return the least size against which the objective is judged: one, unless the objective is smaller."""
         return min(1.0, max(origin.scaling.objective, abs(point.value - origin.value)))
 
-    def judge(self, origin: Origin, point: Point, step: Step) -> Verdict:
+    def judge(self, origin: Origin, point: Point, step: Step, slopes: Array | None = None, correction: Array | float = 0.0) -> Verdict:
         floor, scale = self.floor(origin, point), origin.scaling.variables(self.model, point.x)
-        gradient, gap, size = residuals(self.model, point, step, scale, floor)
+        gradient, gap, size = residuals(self.model, point, step, scale, floor, 1.0, slopes, correction)
         worst = max(gradient, abs(gap) / max(floor, 1e-3 * size, min(abs(point.value), size)))
         return Verdict(worst if math.isfinite(gradient + gap) else math.inf, size)
 

@@ -1,72 +1,136 @@
-"""Full-step sequential convex programming: Algorithm 2.5.1 of Tran Dinh's thesis.
+"""Full-step sequential convex programming: Algorithms 2.5.1 and 2.3.1 of Tran Dinh's thesis.
 
-    x+ = argmin f(u) + (u - x)' H (u - x) / 2   subject to   g(x) + g'(x) (u - x) = 0,  u in the convex set.
+    x+ = argmin f(u) + s'(u - x) + (u - x)' H (u - x) / 2   subject to   g(x) + A (u - x) = 0,  u in the convex set,
 
-It converges only from near a regular solution: linearly with H = 0, and faster with the Lagrangian's Hessian.
-The thesis stops on a short step; here the optimality conditions are checked. A step that leaves the
-functions' domains is halved until it does not.
+with ``s = (g'(x) - A)' y`` for the last multipliers y. If A is the Jacobian, s vanishes. If A is frozen, s takes one
+adjoint derivative, and makes every fixed point a true KKT point all the same; H is frozen along with A.
+
+It converges only from near a regular solution: linearly in general, and quadratically with the Jacobian and the
+Lagrangian's Hessian. The thesis stops on a short step; here the optimality conditions are checked. A step that
+leaves the functions' domains is halved until it does not.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.sequential.context import Context, Origin, Verdict, finish
+from scpdecomp.methods.sequential.context import UNJUDGED, Context, Origin, Verdict, finish
 from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
 from scpdecomp.runtime.driver import Report
-from scpdecomp.runtime.options import require_choice
+from scpdecomp.runtime.options import require_choice, require_count
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
+from scpdecomp.subproblem.convex_model import Quadratic, Step
 from scpdecomp.subproblem.model import Point
 
 
-class State(NamedTuple):
+class Linearization(NamedTuple):
+    """A subproblem that lacks only the parameters. `age` counts the steps since A was the true Jacobian."""
+
     point: Point
+    scale: Array
+    jacobian: Array
+    correction: Array | float
+    quadratic: Quadratic | None
+    age: int
+
+
+class State(NamedTuple):
+    linearization: Linearization
     origin: Origin
-    z: Array
-    verdict: Verdict
+    memory: dict[Any, Any]
+    verdict: Verdict = UNJUDGED
 
 
 @dataclass(frozen=True)
 class FullStep:
     hessian: str = "exact"
+    jacobian: str = "exact"
+    refresh_every: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("hessian", self.hessian, HESSIANS)
+        require_choice("jacobian", self.jacobian, ("exact", "frozen"))
+        if self.refresh_every is not None:
+            require_count("refresh_every", self.refresh_every, least=1)
 
-    def start(self, context: Context) -> tuple[State | None, Report]:
-        local_model(context, globalised=False)
-        point, origin, report = context.begin()
-        return origin and State(point, origin, np.zeros(context.model.form.cones.rows), Verdict()), report
+    def linearize(
+        self,
+        context: Context,
+        origin: Origin,
+        point: Point,
+        multipliers: Array,
+        memory: dict[Any, Any],
+        old: Linearization | None = None,
+        last: Step | None = None,
+    ) -> Linearization | None:
+        """Prepare the subproblem at a point, or return None if the functions are not defined there."""
+        model, local = context.model, local_model(context, globalised=False)
+        if not point.finite:
+            return None
+        if old is not None and self.jacobian == "frozen" and old.age + 1 != self.refresh_every:
+            frozen = model.marks.jacobian_pattern.transposed_times(old.jacobian, multipliers)
+            correction = model.adjoint(point, multipliers) - frozen
+            return old._replace(point=point, correction=correction, age=old.age + 1) if np.isfinite(correction).all() else None
+        if not model.usable(point):
+            return None
+        scale, jacobian = origin.scaling.variables(model, point.x), model.jacobian(point)
+        hessian, quadratic = local.hessian(self.hessian, point, multipliers, memory), None
+        if hessian is not None:
+            # Which constraints are active changes under a frozen model, so only an exact one relies on it.
+            last = last if self.jacobian == "exact" else None
+            quadratic = local.curvature.convexified(hessian, scale, context.floor(origin, point), last, jacobian)
+        return Linearization(point, scale, jacobian, 0.0, quadratic, 0)
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
-        model, local, (point, origin, z, before) = (context.model, local_model(context, globalised=False), state)
-        scale = origin.scaling.variables(model, point.x)
-        quadratic = local.quadratic(self.hessian, point, z, scale)
-        unit = context.floor(origin, point)
-        step = local.subproblem.solve(
-            point,
+    def solve(self, context: Context, origin: Origin, at: Linearization, persist: bool = True) -> Step:
+        local = local_model(context, globalised=False)
+        return local.subproblem.solve(
+            at.point,
             [None, *local.weights()],
             context.solver,
             context.accuracy,
-            scale=scale,
-            unit=unit,
-            quadratic=quadratic,
+            scale=at.scale,
+            unit=context.floor(origin, at.point),
+            linear=at.correction,
+            quadratic=at.quadratic,
+            jacobian=at.jacobian,
+            persist=persist,
         )
+
+    def judge(self, context: Context, origin: Origin, at: Linearization, step: Step) -> Verdict:
+        """`at` must have been prepared with the step's multipliers."""
+        return context.judge(origin, at.point, step._replace(x=at.point.x), at.jacobian, at.correction)
+
+    def start(self, context: Context) -> tuple[State | None, Report]:
+        model = context.model
+        context.solver.require(local_model(context, globalised=False).subproblem.cones)
+        point, origin, report = context.begin()
+        if origin is None:
+            return None, report
+        memory: dict[Any, Any] = {}
+        first = self.linearize(context, origin, point, model.mark_multipliers(np.zeros(model.form.cones.rows)), memory)
+        assert first is not None
+        return State(first, origin, memory), report
+
+    def step(self, context: Context, state: State) -> tuple[State, Report]:
+        model, (old, origin, memory, before) = context.model, state
+        point, step = old.point, self.solve(context, origin, old)
         if step.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
             message = f"The convex subproblem is {step.outcome.name.lower()} here. Use method='trust-region'."
             return state, context.end(point, Status.STALLED, message)
         if not step.found:
             return state, context.solver_error(point, step)
 
-        new = model.point(step.x)
-        while not model.usable(new):
-            new = model.point((point.x + new.x) / 2 if largest((new.x - point.x) / scale) > 1e-14 else point.x)
-        verdict = context.judge(origin, new, step)
-        report = context.report(new, verdict, step.z)
-        context.conclude(origin, new, report, context.settled(origin, point, new, before))
-        if report.status is None and largest((new.x - point.x) / scale) <= 1e-14:
+        multipliers, d = model.mark_multipliers(step.z), step.x - point.x
+        while (new := self.linearize(context, origin, model.point(point.x + d), multipliers, memory, old, step)) is None:
+            if not d.any():
+                return state, context.end(point, Status.STALLED, "The adjoint derivative is not finite here.")
+            d = d / 2 * (largest(d / old.scale) > 1e-14)
+        verdict = self.judge(context, origin, new, step)
+        report = context.report(new.point, verdict, step.z)
+        context.conclude(origin, new.point, report, context.settled(origin, point, new.point, before))
+        if report.status is None and largest(d / old.scale) <= 1e-14 and verdict.stationarity >= before.stationarity:
             finish(report, Status.STALLED, "The steps vanish at a point that misses the optimality conditions.")
-        return State(new, origin, step.z, verdict), report
+        return State(new, origin, memory, verdict), report

@@ -1,12 +1,13 @@
 """The subproblem that the full-step and trust-region methods share."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.sequential.context import Context
-from scpdecomp.subproblem.convex_model import Part, Quadratic, Subproblem
+from scpdecomp.subproblem.convex_model import Part, Subproblem
 from scpdecomp.subproblem.curvature import Curvature
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks, Tightening
@@ -26,24 +27,20 @@ class LocalModel:
         own: list[Part] = [self.slacks, self.box, Tightening()] if globalised else []
         self.subproblem = Subproblem(model, [*own, InsideDomains(), *self.surrogates])
         self._modelled = selection.modelled | ~model.inexact
-        self._curvature: Curvature | None = None
 
     def weights(self) -> list[Any]:
         return [surrogate.published_weights() for surrogate in self.surrogates]
 
-    def quadratic(self, hessian: str, point: Point, z: Array, scale: Array) -> Quadratic | None:
-        if hessian == "none" or self._modelled.all():
-            return None
-        model = self.subproblem.model
-        if self._curvature is None:
-            self._curvature = Curvature(model, self._modelled)
-        return self._curvature(point, model.mark_multipliers(z), scale)
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature(self.subproblem, self._modelled)
+
+    def hessian(self, kind: str, point: Point, multipliers: Array, memory: dict[Any, Any]) -> Array | None:
+        return None if kind == "none" or self._modelled.all() else self.curvature.hessian(point, multipliers, memory)
 
 
 def local_model(context: Context, globalised: bool) -> LocalModel:
     def build() -> LocalModel:
         return LocalModel(context.model, globalised)
 
-    local = context.cached((LocalModel, globalised), build, per_parameters=context.model.has_matrix_marks)
-    context.solver.require(local.subproblem.cones)
-    return local
+    return context.cached((LocalModel, globalised), build, per_parameters=context.model.has_matrix_marks)

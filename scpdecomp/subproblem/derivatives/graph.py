@@ -13,6 +13,7 @@ from scpdecomp.arrays import Array, Indices, dense, flat, positions
 from scpdecomp.errors import ModelError
 from scpdecomp.subproblem.derivatives import kernels
 from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
+from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.derivatives.rows import Rows, add, constant, entries, stack
 from scpdecomp.subproblem.describe import describe
 
@@ -239,6 +240,11 @@ def _inverse(graph: Graph, expr: cp.Expression) -> Rows:
     return graph.call(kernels.MatrixInverse, graph.rows(expr.args[0]), call, expr.shape[0], object())
 
 
+def _outside(graph: Graph, expr: cp.Expression) -> Rows:
+    inputs = stack([graph.rows(arg) for arg in expr.args])
+    return graph.call(OutsideKernel, inputs, kernels.Call(inputs.size, expr.size), kernels.Unmerged(expr))
+
+
 def _any_atom(graph: Graph, expr: cp.Expression) -> Rows:
     if not isinstance(expr, cp.atoms.atom.Atom):
         raise ModelError(f"{describe(expr)} is not supported: it is not a CVXPY atom.")
@@ -285,4 +291,5 @@ RULES: dict[str, Callable[[Graph, cp.Expression], Rows]] = {
     "kl_div": _rel_entr,
     "Bilinear": lambda g, e: g.rows(e.product()),
     "Inverse": _inverse,
+    "Outside": _outside,
 }

@@ -52,6 +52,15 @@ class Kernel:
     def jacobian(self, u: Array, out: Array) -> Array:
         raise NotImplementedError
 
+    def adjoint(self, u: Array, out: Array, weights: Array) -> Array:
+        """Return the gradient of ``weights @ value(u)``."""
+        outputs, inputs = self.jacobian_pattern()
+        return scatter(inputs, self.jacobian(u, out) * weights[outputs], self.inputs)
+
+    def curvature(self, u: Array, out: Array, weights: Array, jacobian: Array, memory: dict[Any, Any]) -> Array:
+        """Return the Hessian, or an estimate from the Jacobians seen so far, which `memory` keeps."""
+        return self.hessian(u, out, weights)
+
     def hessian_pattern(self) -> tuple[Indices, Indices]:
         """Return the two inputs of each value that `hessian` returns, with both triangles."""
         return _NONE, _NONE

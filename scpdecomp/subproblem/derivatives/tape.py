@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -77,6 +77,19 @@ class Tape:
         """Return, for each value, the sum of the absolute values of its terms."""
         return self._result.pattern.times(np.abs(self._result.values), np.abs(work))
 
+    def adjoint(self, work: Array, weights: Array) -> Array:
+        """Return the gradient of ``weights @ values`` in one backward sweep, without forming a Jacobian."""
+        adjoint = self._result.pattern.transposed_times(self._result.values, weights)
+        for kernel, gather, outputs, varies in self._stages[::-1]:
+            if varies:
+                gradient = kernel.adjoint(gather(work), work[outputs], adjoint[outputs])
+                adjoint += gather.pattern.transposed_times(gather.values, gradient)
+        return adjoint[self._first : self._first + self.n]
+
+    def forget_patterns(self) -> None:
+        for name in ("_chains", "_second_order"):
+            self.__dict__.pop(name, None)
+
     @cached_property
     def _chains(self) -> tuple[list[_Chain], Product]:
         known = Pattern(self._first + np.arange(self.n), np.arange(self.n), (self._width, self.n))
@@ -130,7 +143,7 @@ class Tape:
         """The structural nonzeros of both triangles of the Hessian."""
         return self._second_order[2].pattern
 
-    def hessian(self, work: Array, derivatives: Derivatives, weights: Array) -> Array:
+    def hessian(self, work: Array, derivatives: Derivatives, weights: Array, memory: dict[Any, Any] | None = None) -> Array:
         """Return the Hessian's values for the function ``weights @ values``."""
         kept, half, whole = self._second_order
         adjoint = self._result.pattern.transposed_times(self._result.values, weights)
@@ -138,7 +151,7 @@ class Tape:
         for chain, local in zip(self._chains[0][::-1], derivatives.local[::-1]):
             kernel, gather, outputs, _ = chain.stage
             seed = adjoint[outputs]
-            blocks.append(kernel.hessian(gather(work), work[outputs], seed))
+            blocks.append(kernel.curvature(gather(work), work[outputs], seed, local, {} if memory is None else memory))
             adjoint += gather.pattern.transposed_times(gather.values, chain.local.transposed_times(local, seed))
         J = join(derivatives.of_inputs, float)
         return whole(J, half(join(blocks[::-1], float)[kept], J))

@@ -1,0 +1,259 @@
+"""Follows a problem's solution as its parameters change, with one convex solve for each change."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import cvxpy as cp
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.errors import ModelError
+from scpdecomp.marks.functions import PatternGrew
+from scpdecomp.methods.sequential.context import UNJUDGED, Context
+from scpdecomp.methods.sequential.full_step import FullStep, Linearization
+from scpdecomp.methods.sequential.local_model import local_model
+from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.scenarios import checked
+from scpdecomp.runtime.options import Options
+from scpdecomp.runtime.result import Directory, Result
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.convex_model import Step
+from scpdecomp.subproblem.leaves import walk
+from scpdecomp.subproblem.model import Point
+
+T = TypeVar("T")
+Values = Mapping[cp.Parameter, Any] | None
+_KEPT = "The last good iterate is kept."
+
+
+@dataclass(eq=False, repr=False)
+class TrackerStep(Result):
+    """The `Result` of `Tracker.step`. One solve seldom converges, so a good step's status is ``iteration_limit``.
+
+    Attributes
+    ----------
+    failed : bool
+        Whether the step failed, in which case the point is the last good iterate.
+    """
+
+    failed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """What `Tracker.feedback` returns: ``feedback[variable]`` is the new iterate, which nothing has measured yet.
+
+    Attributes
+    ----------
+    failed : bool
+        Whether the solve failed, in which case the point is the last good iterate.
+    message : str
+        Why it failed.
+    """
+
+    failed: bool
+    message: str
+    _x: Array
+    _directory: Directory
+
+    def __getitem__(self, variable: Any) -> Array:
+        return self._directory.read(self._x, variable)
+
+
+class Tracker:
+    """Algorithm 2.3.1 of Tran Dinh's thesis. Make one with `Problem.tracker`.
+
+    Attributes
+    ----------
+    timings : dict
+        The seconds spent so far in the ``solver``, in functions and ``derivatives``, and in ``total``.
+    """
+
+    def __init__(self, compiled: Compiled, method: FullStep, solver: Solver, options: Options, z: Array | None) -> None:
+        self._compiled, self._method, self._solver, self._options = compiled, method, solver, options
+        self.timings = {"solver": 0.0, "derivatives": 0.0, "total": 0.0}
+        leaves = compiled.leaves
+        self._theta, given = leaves.parameter_values(), leaves.start_values()
+        self._context = compiled.context(compiled.bind(self._theta), solver, options, given, 0)
+        self._ready: Linearization | None = None
+        self._old: Linearization | None = None
+        self._last: Step | None = None
+        self._point: Point | None = None
+        self._memory: dict[Any, Any] = {}
+
+        def begin() -> None:
+            point, origin, report = self._context.begin()
+            if origin is None:
+                raise ModelError(f"The tracker has no point to start from. {report.message}")
+            self._x, self._origin = point.x, origin
+            solver.require(local_model(self._context, globalised=False).subproblem.cones)
+
+        self._timed(None, begin)
+        model = self._context.model
+        self._z = np.zeros(model.form.cones.rows) if z is None else z
+        self._multipliers = model.mark_multipliers(self._z)
+        self._good = self._x, self._z, self._multipliers
+        inside = {node.id for node in walk([site.expr for site in model.sites]) if isinstance(node, cp.Parameter)}
+        self._inside = np.zeros(len(self._theta), bool)
+        for parameter_id in inside | leaves.built_in:
+            self._inside[leaves.theta.spans[parameter_id]] = True
+        self.prepare()
+        self.timings = dict.fromkeys(self.timings, 0.0)
+
+    def prepare(self, values: Values = None) -> None:
+        """Evaluate the functions and derivatives for the next step, so that `feedback` has only to solve.
+
+        Parameters
+        ----------
+        values : dict, optional
+            New values of parameters that are already known. Give those that stand inside a mark here.
+        """
+        self._timed(values, self._prepared)
+
+    def feedback(self, values: Values = None) -> Feedback:
+        """Solve one convex subproblem for the new parameters, and set the variables' values.
+
+        Parameters
+        ----------
+        values : dict, optional
+            ``{parameter: value}``. Other parameters are read from their ``value``.
+        """
+        status, message = self._timed(values, self._solve)
+        self._compiled.leaves.x.assign(self._x)
+        return Feedback(status is not None, message, self._x, self._compiled.directory)
+
+    def step(self, values: Values = None) -> TrackerStep:
+        """Do `feedback`, then measure the new point on the true problem and set the constraints' duals.
+
+        Parameters
+        ----------
+        values : dict, optional
+            ``{parameter: value}``. Other parameters are read from their ``value``.
+        """
+        before = dict(self.timings)
+        result = self._timed(values, self._step)
+        result.timings = {"compile": 0.0} | {name: self.timings[name] - before[name] for name in before}
+        return result
+
+    def refresh(self) -> None:
+        """Evaluate a frozen Jacobian anew at the next preparation."""
+        self._ready = self._old = None
+
+    def shift(self, *variables: cp.Variable) -> None:
+        """Move the horizon on: each row of the variables takes the next one's place, and the last is repeated.
+
+        Parameters
+        ----------
+        *variables : Variable
+            Those whose rows are time steps.
+        """
+        model, x, multipliers = self._context.model, self._x.copy(), self._multipliers.copy()
+        for variable in variables:
+            if not (isinstance(variable, cp.Variable) and variable.id in model.leaves.x.spans and variable.ndim):
+                raise ModelError(f"Cannot shift {variable}: it is not a vector or matrix variable of this problem.")
+            index = model.leaves.x.entries[variable.id].reshape(variable.shape, order="F")
+            x[index[:-1]] = self._x[index[1:]]
+        lengths = {variable.shape[0] - fewer for variable in variables for fewer in (0, 1)}
+        for site in model.sites:
+            if site.expr.ndim and site.expr.shape[0] in lengths:
+                index = model.entries(site).reshape(site.expr.shape, order="F")
+                multipliers[index[:-1]] = self._multipliers[index[1:]]
+        self._x, self._multipliers, self._point, self._ready, self._last = x, multipliers, None, None, None
+        model.leaves.x.assign(x)
+
+    def _timed(self, values: Values, work: Callable[[], T]) -> T:
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            self._bind(values)
+            model = self._context.model
+            model.seconds = self.timings
+            try:
+                while True:
+                    try:
+                        return work()
+                    except PatternGrew:
+                        model.forget_patterns()
+                        self._ready = self._old = self._point = None
+                        self._memory = {}
+            finally:
+                model.seconds = dict.fromkeys(self.timings, 0.0)
+                self.timings["total"] += time.perf_counter() - began
+
+    def _bind(self, values: Values) -> None:
+        leaves = self._compiled.leaves
+        if not isinstance(values, Mapping | None):
+            raise ModelError(f"The new values must be a dict {{parameter: value}}, not {values!r}.")
+        for parameter, value in [(p, checked(leaves, p, value, stacked=False)) for p, value in (values or {}).items()]:
+            parameter.save_value(value.copy())
+        theta = leaves.parameter_values()
+        changed = theta != self._theta
+        if changed.any():
+            self._point = None
+            if changed[self._inside].any():
+                self._ready = None
+        elif self._context.model.theta is self._theta:
+            return
+        model, self._theta = self._compiled.bind(theta), theta
+        if model is not self._context.model:
+            self._context = self._compiled.context(model, self._solver, self._options, self._x, 0)
+            self._ready = self._old = self._last = None
+
+    def _measured(self) -> Point:
+        if self._point is None:
+            self._point = self._context.model.point(self._x)
+        return self._point
+
+    def _prepared(self) -> Linearization | None:
+        if self._ready is None:
+            arguments = self._measured(), self._multipliers, self._memory, self._old, self._last
+            self._ready = self._method.linearize(self._context, self._origin, *arguments)
+        return self._ready
+
+    def _retreat(self) -> None:
+        self._x, self._z, self._multipliers = self._good
+        self._point = self._ready = self._last = None
+
+    def _solve(self) -> tuple[Status | None, str]:
+        """Return the status of a failure, or None, and a message."""
+        if self._prepared() is None:
+            self._retreat()
+        ready = self._prepared()
+        if ready is None:
+            return Status.STALLED, f"The functions are not finite for these parameters. {_KEPT}"
+        self._good = self._x, self._z, self._multipliers
+        step = self._method.solve(self._context, self._origin, ready)
+        if step.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+            return Status.STALLED, f"The convex subproblem is {step.outcome.name.lower()}. {_KEPT}"
+        if not step.found:
+            return Status.SOLVER_ERROR, f"No attempt solved the convex subproblem ({step.report}). {_KEPT}"
+        self._x, self._z, self._multipliers = step.x, step.z, self._context.model.mark_multipliers(step.z)
+        self._old, self._last, self._ready, self._point = ready, step, None, None
+        return None, "One convex subproblem was solved."
+
+    def _step(self) -> TrackerStep:
+        context, verdict = self._context, UNJUDGED
+        status, message = self._solve()
+        if status is None and not self._measured().finite:
+            self._retreat()
+            status, message = Status.STALLED, f"The step left the functions' domain. {_KEPT}"
+        point, failed = self._measured(), status is not None
+        if status is None:
+            assert self._old is not None and self._last is not None
+            status = Status.ITERATION_LIMIT
+            # Stationarity takes derivatives, which a shift would waste, so it is measured only where it may hold.
+            short = largest((point.x - self._old.point.x) / self._old.scale) <= np.sqrt(context.tol)
+            if (short or not context.model.ny) and context.feasible(point) and (ready := self._prepared()) is not None:
+                verdict = self._method.judge(context, self._origin, ready, self._last)
+                if verdict.stationarity <= context.tol:
+                    status, message = Status.CONVERGED, "The optimality conditions hold."
+        compiled = self._compiled
+        figures = compiled.sign * point.value, point.violation, verdict.stationarity
+        result = TrackerStep(
+            status, message, "tracker", *figures, None, 1, compiled.compilations, {}, [], self._x, self._z, compiled.directory, failed
+        )
+        compiled.store(result)
+        return result
