@@ -27,7 +27,7 @@ from scpdecomp.runtime.status import Status
 
 # The iterations of a round, and the least gain of one, in multiples of the tolerance, that earns another.
 # An abscissa has no smooth minimum to converge to: it creeps on while the poles merge and the gain grows.
-_NORM_ROUNDS, _ABSCISSA_ROUNDS = (20, 3), (9, 20)
+_NORM_ROUNDS, _ABSCISSA_ROUNDS = (20, 3), (8, 20)
 _ATTEMPTS = 6
 _FIXED_STARTS = 5
 

@@ -1,5 +1,8 @@
 """SCS, a first-order solver."""
 
+import contextlib
+import io
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -75,7 +78,9 @@ class Scs:
         if manner is Manner.CAUTIOUS:
             settings["acceleration_lookback"] = 0
         try:
-            found = scs.SCS(data, description, **settings | self._options).solve()
+            # SCS prints some warnings even when it is told to be quiet.
+            with contextlib.redirect_stdout(sys.stdout if self._options.get("verbose") else io.StringIO()):
+                found = scs.SCS(data, description, **settings | self._options).solve()
         except ValueError as error:
             return conic.failure(Outcome.FAILED, f"SCS: {error}")
         info = found["info"]

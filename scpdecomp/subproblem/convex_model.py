@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join, scatter
-from scpdecomp.solvers.conic import ConicProblem, Outcome
+from scpdecomp.solvers.conic import SOC, ConicProblem, Outcome
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.boosts import boosts
 from scpdecomp.subproblem.layout import Layout
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.patterns import Assembler, Pattern, Product
@@ -74,6 +76,9 @@ class Subproblem:
             part.declare(model, layout)
         self.cones, self._order, self._pattern, self._assemble = layout.finish()
 
+        self._position = np.argsort(self._order, kind="stable")
+        self._heads = join([[span.start for cone, span in model.form.cones.spans() if cone.kind == SOC and cone.size > 2]])
+
         self._upper = np.flatnonzero(P.rows <= P.cols)
         rows, cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
         self.objective_pattern = Pattern(rows, cols, (self._own, self._own))
@@ -114,13 +119,15 @@ class Subproblem:
         quadratic: Quadratic | None = None,
         y: Array | None = None,
         jacobian: Array | None = None,
+        guess: Step | None = None,
         persist: bool = True,
     ) -> Step:
         """Minimise ``cost * objective + linear'd + sum(prox * d**2) / 2 + quadratic``, given each part's setting.
 
         The proximal term is centred at the point unless `centre` is given.
         The solver sees the step in multiples of `scale` and the objective in multiples of `unit`.
-        `y` and `jacobian` replace the marks' value and derivative at the point.
+        `y` and `jacobian` replace the marks' value and derivative at the point. An earlier step as `guess`
+        tells the sizes of CVXPY's own variables.
         """
         model, form, numbers = self.model, self.model.form, self.model.numbers
         n, (rows, width) = model.n, self._pattern.shape
@@ -143,20 +150,32 @@ class Subproblem:
 
         factor = np.ones(width)
         factor[:n] = scale
+        if guess is not None:
+            factor[n : self._own] = np.maximum(np.abs(guess.aux), 1.0)
         P_pattern, assemble_P, halves = self._quadratic_part(None if quadratic is None else quadratic.pattern)
         P_values = [prox + np.zeros(n), cost * self.objective_values(), *([] if quadratic is None else [quadratic.values])]
         P_scaled = np.concatenate(P_values) * factor[P_pattern.rows] * factor[P_pattern.cols] / unit
-        P, A = assemble_P(P_scaled), self._assemble(np.concatenate(values) * factor[self._pattern.cols])
-        problem = ConicProblem(P, q * factor / unit, A, b[self._order], self.cones)
+        # A solver's own scaling is limited, and would let it miss the bounds of a tiny variable.
+        row_factor = np.ones(rows)
+        row_factor[model.bound_rows] = 1 / np.minimum(scale[model.bound_columns], 1.0)
+        entries = np.concatenate(values) * factor[self._pattern.cols] * row_factor[self._pattern.rows]
+        P, A = assemble_P(P_scaled), self._assemble(entries)
+        problem = ConicProblem(P, q * factor / unit, A, (b * row_factor)[self._order], self.cones)
         if not np.isfinite(A.data.sum() + P.data.sum() + q.sum() + b.sum()):
             return _no_step(Outcome.FAILED, "the subproblem's data overflowed")
+
+        boost = boosts(self._heads, guess.slack, self._position) if guess is not None and len(self._heads) else None
+        if boost is not None:
+            problem = problem._replace(A=sp.csc_array(boost @ A).sorted_indices(), b=boost @ problem.b)
 
         began = time.perf_counter()
         solution = solver.solve(problem, accuracy, persist)
         model.seconds["solver"] += time.perf_counter() - began
         if not solution.found:
             return _no_step(solution.outcome, solution.report)
-        v, z = solution.v * factor, scatter(self._order, solution.z * unit, rows)[: form.A.shape[0]]
+        if boost is not None:
+            solution = solution._replace(z=boost @ solution.z)
+        v, z = solution.v * factor, (scatter(self._order, solution.z * unit, rows) * row_factor)[: form.A.shape[0]]
         slack = own_b - self.first_order_pattern.times(values[0], v)
         value = (gradient + cost * numbers.q) @ at / 2 + cost * numbers.offset + q @ v
         value += (P_scaled * halves) @ (solution.v[P_pattern.rows] * solution.v[P_pattern.cols]) * unit

@@ -73,7 +73,11 @@ class Model:
         self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
         self._bound_entries = self._single_variable_entries()
-        self.bound_rows = self.form.A.rows[self._bound_entries]
+        self.bound_rows, self.bound_columns = (index[self._bound_entries] for index in self.form.A[:2])
+        spans = [(first, self.measure.spans[k]) for k, first in enumerate(self.first_rows) if self.constraints[k].is_elementwise]
+        # The row and the violation of each entry of the elementwise constraints.
+        self.entry_rows = join([first + np.arange(span.stop - span.start) for first, span in spans])
+        self.entry_violations = join([np.arange(span.start, span.stop) for _, span in spans])
         # Structures built on this model: those in `bound_cache` depend on the parameters' values.
         self.cache: dict[Any, Any] = {}
         self.bound_cache: dict[Any, Any] = {}
@@ -146,7 +150,7 @@ class Model:
         """Return the lower and upper bounds that the constraints put on single variables."""
         if "bounds" not in self.bound_cache:
             entries = self._bound_entries
-            cols, factor = self.form.A.cols[entries], self.numbers.A[entries]
+            cols, factor = self.bound_columns, self.numbers.A[entries]
             limit = self.numbers.b[self.bound_rows] / factor
             lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
             np.maximum.at(lower, cols, np.where(factor < 0, limit + 0.0, -np.inf))

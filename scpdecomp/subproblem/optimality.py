@@ -58,4 +58,7 @@ def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float,
     # Large multipliers that cancel one another must not make a residual look small.
     reference = np.clip(through_marks(all_terms, np.abs(slopes)) * reach, _SHARE * objective_size, objective_size)
     relative = largest(gradient * reach / np.maximum(reference, unit))
-    return Residuals(relative, cost * point.value - lagrangian, objective_size)
+    gap = cost * point.value - lagrangian
+    # Where multipliers are huge, even a violation within the tolerance buys a false value.
+    bought = cost * float(np.abs(z[model.entry_rows]) @ np.maximum(point.excess[model.entry_violations], 0))
+    return Residuals(relative, bought if bought > abs(gap) and cost else gap, objective_size)

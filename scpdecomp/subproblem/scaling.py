@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, join
+from scpdecomp.arrays import Array, join, scatter
 from scpdecomp.subproblem.model import Model, Point
 
 _PROBES = 4
+_DECADES = 2.5
 _PROBE_LENGTH = 0.1
 
 
@@ -30,13 +31,33 @@ class Scaling(NamedTuple):
         return scale
 
 
+def typical_sizes(model: Model) -> Array:
+    """Return one for each variable, unless its bounds or its coefficients all point to another unit."""
+    if "units" not in model.cache:
+        (own, own_values, own_inner), (stated, values, inner) = model.marks.coefficients(), model.measure.tape.coefficients()
+        # A bound says nothing by its coefficient.
+        kept = (stated.cols < model.n) & (inner | (np.bincount(stated.rows)[stated.rows] > 1) | (stated.rows == 0))
+        cols, inner = join([own.cols, stated.cols[kept]]), join([own_inner, inner[kept]], bool)
+        logs = np.log10(np.abs(join([own_values, values[kept]], float)))
+        least, most = np.full(model.n, np.inf), np.full(model.n, -np.inf)
+        np.minimum.at(least, cols, logs)
+        np.maximum.at(most, cols, logs)
+        # The argument of a nonlinear function is the best witness of a natural size.
+        weights = np.where(inner, 1.0, 1e-3)
+        mean = scatter(cols, weights * logs, model.n) / np.maximum(scatter(cols, weights, model.n), 1e-300)
+        model.cache["units"] = np.where((least >= _DECADES) | (most <= -_DECADES), 10.0**-mean, 1.0)
+    lower, upper = model.bounds()
+    extent = np.maximum(np.abs(lower), np.abs(upper))
+    return np.minimum(model.cache["units"], np.where(extent > 0, extent, np.inf))
+
+
 def probe(model: Model, point: Point) -> Scaling:
     """Measure by evaluating the problem at a few points around the start.
 
     Unlike a gradient, such differences do not vanish when the start is already stationary.
     """
     rng, tape = np.random.default_rng(0), model.measure.tape
-    typical = np.ones(model.n)
+    typical = typical_sizes(model)
     scale = Scaling(typical, 1.0, typical).variables(model, point.x)
 
     def values(x: Array) -> Array:

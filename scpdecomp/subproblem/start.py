@@ -12,6 +12,7 @@ from scpdecomp.subproblem.convex_model import Part, Step, Subproblem
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.parts import FreeMarks, Margins
+from scpdecomp.subproblem.scaling import typical_sizes
 
 _DRAWS = 60
 _ACCURACY = 1e-8
@@ -34,13 +35,14 @@ class Start(NamedTuple):
 def draw(model: Model, rng: np.random.Generator, spread: float = 1.0) -> Array:
     """Draw a point: uniform between two bounds, near one bound or zero, and near I for a symmetric matrix."""
     lower, upper = model.bounds()
-    x, uniform = spread * rng.standard_normal(model.n), rng.uniform(size=model.n)
+    typical = typical_sizes(model)
+    x, uniform = spread * typical * rng.standard_normal(model.n), rng.uniform(size=model.n)
     for index in model.leaves.x.symmetric():
         x[index[index >= 0]] *= 0.1 / len(index) / max(spread, 1.0)
         x[index.diagonal()] += 1.0
     x = np.where(x < lower, lower + np.abs(x), np.where(x > upper, upper - np.abs(x), x))
     # A box far wider than the draw is there to keep values finite, and says nothing about where they lie.
-    boxed = (upper - lower <= 1e3 * spread) | (x < lower) | (x > upper)
+    boxed = (upper - lower <= 1e3 * spread * typical) | (x < lower) | (x > upper)
     return np.where(boxed & np.isfinite(upper - lower), lower + uniform * (upper - lower), x)
 
 
@@ -57,9 +59,9 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
             parts: list[Part] = [FreeMarks(objective), Margins(1.0, 1e-2)]
             model.cache[key] = Subproblem(model, parts[: 1 + inside])
         relaxation: Subproblem = model.cache[key]
-        scale = np.ones(model.n)
+        scale = typical_sizes(model)
         return relaxation.solve(
-            point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox, y=y, jacobian=jacobian
+            point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox / scale**2, y=y, jacobian=jacobian
         )
 
     step = solve(True, _MARGIN_REWARD, weights)

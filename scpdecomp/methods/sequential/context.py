@@ -15,7 +15,7 @@ from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.optimality import residuals
-from scpdecomp.subproblem.scaling import Scaling, probe
+from scpdecomp.subproblem.scaling import Scaling, probe, typical_sizes
 from scpdecomp.subproblem.start import find_start
 
 T = TypeVar("T")
@@ -74,7 +74,7 @@ class Context:
         """Find a start. Later attempts draw another, or move off the user's. No origin means the run has ended."""
         rng, given = np.random.default_rng([*self.seed, attempt]), self.given
         if attempt:
-            given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(np.abs(given), 1) * rng.standard_normal(len(given))
+            given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(np.abs(given), typical_sizes(self.model)) * rng.standard_normal(len(given))
         spreads = (_NEAR_ZERO, *_SPREADS) if self.seed[-1] == 0 and self.model.has_matrix_marks else _SPREADS
         spread = spreads[attempt % len(spreads)]
         point, failure = find_start(self.model, given, rng, self.solver, self.feasibility, attempt > 0, spread)

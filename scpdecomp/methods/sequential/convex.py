@@ -12,7 +12,7 @@ from scpdecomp.methods.sequential.context import Context, finish
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
-from scpdecomp.subproblem.convex_model import Subproblem
+from scpdecomp.subproblem.convex_model import Step, Subproblem
 from scpdecomp.subproblem.model import Point
 from scpdecomp.subproblem.start import project
 from scpdecomp.subproblem.whole import Whole
@@ -24,6 +24,7 @@ _SOLVED = "The convex problem is solved."
 class State(NamedTuple):
     point: Point | None
     solves: int
+    guess: Step | None = None
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Convex:
         origin = context.origin(point)
         scale, unit = origin.scaling.variables(model, point.x), context.floor(origin, point)
         subproblem = context.cached(Subproblem, lambda: Subproblem(model))
-        step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit)
+        step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit, guess=state.guess)
         if not step.found:
             return state, self._without_solution(context, step.outcome, step.report)
         point = model.point(step.x)
@@ -64,7 +65,7 @@ class Convex:
             finish(report, Status.CONVERGED, _SOLVED)
         elif state.solves >= _REFINEMENTS:
             finish(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale the problem or raise tol.")
-        return State(point, state.solves + 1), report
+        return State(point, state.solves + 1, step), report
 
     def _without_solution(self, context: Context, outcome: Outcome, word: str) -> Report:
         """A solver's verdict counts only if a search for a feasible point agrees with it."""

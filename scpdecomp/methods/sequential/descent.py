@@ -63,6 +63,7 @@ class Motion(NamedTuple):
     previous: Array
     weights: list[Any]
     momentum: float = 0.0
+    guess: Step | None = None
 
 
 class Move(NamedTuple):
@@ -99,7 +100,7 @@ def descend(
     allowance: float = 0.0,
 ) -> Move:
     """`solve(at, persist)` builds and solves the subproblem. The merit may rise by `allowance` at most."""
-    point, previous, weights, momentum = motion
+    point, previous, weights, momentum, _ = motion
     before = merit(point)
     ahead, momentum = leap(model, point, previous, momentum, lambda at: solve(at, False), merit)
     if ahead is not None:
@@ -114,5 +115,5 @@ def descend(
     if adapt:
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in zip(surrogates, weights)]
     return Move(
-        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0), step, before - merit(new)
+        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0, step), step, before - merit(new)
     )

@@ -35,6 +35,7 @@ class Linearization(NamedTuple):
     correction: Array | float
     quadratic: Quadratic | None
     age: int
+    guess: Step | None
 
 
 class State(NamedTuple):
@@ -73,18 +74,18 @@ class FullStep:
         if old is not None and self.jacobian == "frozen" and old.age + 1 != self.refresh_every:
             frozen = model.marks.jacobian_pattern.transposed_times(old.jacobian, multipliers)
             correction = model.adjoint(point, multipliers) - frozen
-            return old._replace(point=point, correction=correction, age=old.age + 1) if np.isfinite(correction).all() else None
+            return old._replace(point=point, correction=correction, age=old.age + 1, guess=last) if np.isfinite(correction).all() else None
         if not model.usable(point):
             return None
         scale, jacobian = origin.scaling.variables(model, point.x), model.jacobian(point)
         hessian, quadratic = local.hessian(self.hessian, point, multipliers, memory), None
         if hessian is not None:
             # Which constraints are active changes under a frozen model, so only an exact one relies on it.
-            last = last if self.jacobian == "exact" else None
-            quadratic = local.curvature.convexified(hessian, scale, context.floor(origin, point), last, jacobian)
-        return Linearization(point, scale, jacobian, 0.0, quadratic, 0)
+            active = last if self.jacobian == "exact" else None
+            quadratic = local.curvature.convexified(hessian, scale, context.floor(origin, point), active, jacobian)
+        return Linearization(point, scale, jacobian, 0.0, quadratic, 0, last)
 
-    def solve(self, context: Context, origin: Origin, at: Linearization, persist: bool = True) -> Step:
+    def solve(self, context: Context, origin: Origin, at: Linearization) -> Step:
         local = local_model(context, globalised=False)
         return local.subproblem.solve(
             at.point,
@@ -96,7 +97,7 @@ class FullStep:
             linear=at.correction,
             quadratic=at.quadratic,
             jacobian=at.jacobian,
-            persist=persist,
+            guess=at.guess,
         )
 
     def judge(self, context: Context, origin: Origin, at: Linearization, step: Step) -> Verdict:

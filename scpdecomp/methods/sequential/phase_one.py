@@ -94,7 +94,7 @@ class PhaseOne:
             "accuracy": context.accuracy,
             "scale": scale,
             "unit": unit,
-            "cost": 0.0,
+            "cost": 0.0, "guess": search.motion.guess,
         }
 
         def solve(at: Point, persist: bool) -> Step:

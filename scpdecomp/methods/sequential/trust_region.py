@@ -34,6 +34,7 @@ from scpdecomp.subproblem.parts import SlackSetting
 
 # Shares of the promised decrease: to take a step, to keep the radius, and to widen it.
 _TAKE, _KEEP, _WIDEN = 1e-4, 0.25, 0.7
+_TIMID = 1.3
 _STEERING_SHARE = 0.1
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-11, 1e3
 _PENALTY_RANGE = 1e10
@@ -41,11 +42,12 @@ _RESTARTS = 3
 _PATIENCE = 5
 _CORRECTIONS = 3
 _TIE_BREAK = 1e-6
+_FINEST = 1e-12
 _PHASE_ONE = PhaseOne(split=True)
 
 
 class State(NamedTuple):
-    """`last` is the last step if it met its linearized constraints, and `memory` the quasi-Newton state."""
+    """`last` is the last step if it met its linearized constraints, `guess` the last in any case, and `memory` the quasi-Newton state."""
 
     point: Point
     origin: Origin
@@ -57,9 +59,12 @@ class State(NamedTuple):
     memory: dict[Any, Any]
     restarts: int
     last: Step | None = None
+    guess: Step | None = None
     verdict: Verdict = UNJUDGED
     # Iterations in a row that gained nothing above rounding.
     idle: int = 0
+    # Whether the gains have once sunk to the solver's tolerance, so that it is now asked for all it can give.
+    refining: bool = False
     previous: Array = np.zeros(0)
     momentum: float = 0.0
 
@@ -70,6 +75,7 @@ class _Iteration:
     def __init__(self, context: Context, state: State, hessian: str) -> None:
         self.context, self.state, self.local = context, state, local_model(context, globalised=True)
         self.kind, self.penalty = hessian, state.penalty
+        self.accuracy = min(context.accuracy, _FINEST) if state.refining else context.accuracy
         self.scale = state.origin.scaling.variables(context.model, state.point.x)
         self.row_weights = 1 / state.origin.scaling.constraints
         self.unit = max(context.floor(state.origin, state.point), 1e-2 * state.verdict.objective_size)
@@ -88,7 +94,7 @@ class _Iteration:
             at or state.point,
             own + state.weights,
             context.solver,
-            context.accuracy,
+            self.accuracy,
             scale=self.scale,
             unit=self.unit,
             cost=cost,
@@ -96,6 +102,7 @@ class _Iteration:
             quadratic=self.quadratic,
             y=y,
             centre=state.point.x,
+            guess=state.guess,
             persist=persist,
         )
 
@@ -109,12 +116,13 @@ class _Iteration:
         """Return the change of merit that the solver's tolerance and rounding can account for."""
         point = self.state.point
         size = max(self.unit, self.penalty * (1e-2 + self.violation(point)))
-        return 10 * self.context.accuracy * size + 1e-14 * abs(self.merit(point))
+        return 10 * self.accuracy * size + 1e-14 * abs(self.merit(point))
 
     def missed(self, step: Step) -> float:
         """Return the violation that a step leaves in the model, ignoring what is only the solver's tolerance."""
         slack = self.local.slacks.read(step.v, len(self.row_weights))
         real = slack * np.maximum(self.row_weights, 1) > 1e-2 * self.context.feasibility
+        real &= self.local.slacks.prices(step.z, len(slack)) > 0.5 * self.penalty * self.row_weights
         return float(self.row_weights[real] @ slack[real])
 
     def _curve(self, hessian: Array | None, last: Step | None = None) -> None:
@@ -219,8 +227,8 @@ class TrustRegion:
         radius = _next_radius(state.radius, length, ratio)
         idle = state.idle + 1 if iteration.merit(point) - step.value <= iteration.noise() else 0
         momentum = 0.0
-        if iteration.local.surrogates and ratio >= _WIDEN:
-            # An overestimate holds the step back although the model is good, so try building it further on.
+        if ratio >= (_WIDEN if iteration.local.surrogates else _TIMID) and length < 0.5 * state.radius + bool(iteration.local.surrogates) * radius:
+            # Too much curvature holds the step back although the model is good, so try building it further on.
             ahead, momentum = leap(
                 model, point, state.previous, state.momentum, lambda at: iteration.solve(at=at, persist=False), iteration.merit
             )
@@ -228,7 +236,7 @@ class TrustRegion:
                 new, step = ahead
 
         verdict = context.judge(origin, new, step if new is point else step._replace(x=new.x))
-        if idle and verdict.stationarity > context.tol:
+        if idle and state.refining and verdict.stationarity > context.tol:
             # The solver's own error in the step can exceed what was left to correct.
             at_old = context.judge(origin, point, step)
             if at_old.stationarity <= context.tol and context.feasible(point):
@@ -256,8 +264,10 @@ class TrustRegion:
             weights=[surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in surrogates],
             margins=state.margins * (not report.feasible),
             last=step if met else None,
+            guess=step,
             verdict=verdict,
             idle=idle,
+            refining=state.refining or (idle > 0 and report.feasible),
             previous=point.x,
             momentum=momentum,
         ), report

@@ -86,6 +86,16 @@ class Tape:
                 adjoint += gather.pattern.transposed_times(gather.values, gradient)
         return adjoint[self._first : self._first + self.n]
 
+    def coefficients(self) -> tuple[Pattern, Array, Array]:
+        """Return where x has constant coefficients, their values, and which of them feed a nonlinear kernel."""
+        maps = [self._result, *(stage.gather for stage in self._stages)]
+        first_rows = offsets([linear.pattern.shape[0] for linear in maps])
+        rows = join([linear.pattern.rows + first for linear, first in zip(maps, first_rows)])
+        cols = join([linear.pattern.cols for linear in maps]) - self._first
+        values = join([linear.values for linear in maps], float)
+        kept = (cols >= 0) & (cols < self.n) & (values != 0)
+        return Pattern(rows[kept], cols[kept], (first_rows[-1], self.n)), values[kept], rows[kept] >= self.size
+
     def forget_patterns(self) -> None:
         for name in ("_chains", "_second_order"):
             self.__dict__.pop(name, None)
