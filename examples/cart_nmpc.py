@@ -19,7 +19,10 @@ def dynamics():
 
 def controller(angle=0.4):
     """Return the optimal control problem, its states and controls, and the parameter for the measured state."""
-    X, U = cp.Variable((INTERVALS + 1, 4), value=np.zeros((INTERVALS + 1, 4))), cp.Variable((INTERVALS, 1), bounds=[-12, 12])
+    X, U = (
+        cp.Variable((INTERVALS + 1, 4), value=np.zeros((INTERVALS + 1, 4))),
+        cp.Variable((INTERVALS, 1), bounds=[-12, 12]),
+    )
     measured = cp.Parameter(4, value=[0, 0, angle, 0])
     cost = cp.sum_squares(X @ np.diag([2, 0.5, 3, 0.3])) + 0.01 * cp.sum_squares(U) + 10 * cp.sum_squares(X[-1])
     constraints = [X[0] == measured, X[1:] == scp.shooting(dynamics(), X, U, DT, steps=2)]

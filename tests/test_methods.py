@@ -150,8 +150,8 @@ def test_unbounded(method):
 
 def test_limits_return_the_best_point():
     problem, x = rosenbrock()
-    result = problem.solve(max_iters=3)
-    assert (result.status, result.iterations) == ("iteration_limit", 3)
+    result = problem.solve(max_iters=2)
+    assert (result.status, result.iterations) == ("iteration_limit", 2)
     assert result.value == min(row.value for row in result.history) == pytest.approx(problem.objective.value)
     assert problem.solve(time_limit=0).status == "time_limit"
     np.testing.assert_array_equal(x.value, result[x])

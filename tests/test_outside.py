@@ -67,7 +67,9 @@ def test_matrix_arguments_and_composition():
     X, weight = cp.Variable((2, 3), name="X"), cp.Parameter((3, 2), value=np.arange(6.0).reshape(3, 2))
     square = ca.SX.sym("X", 2, 3)
     forms = (
-        scp.external(lambda M, W: M @ W, X**2, weight, shape=(2, 2), jacobian=lambda M, W: [np.kron(np.eye(2), W.T), None]),
+        scp.external(
+            lambda M, W: M @ W, X**2, weight, shape=(2, 2), jacobian=lambda M, W: [np.kron(np.eye(2), W.T), None]
+        ),
         scp.external(ca.Function("f", [square], [square @ weight.value]), X**2),
     )
     X.value = np.arange(1.0, 7).reshape(2, 3)
@@ -122,7 +124,11 @@ def test_a_sparse_jacobian_may_gain_entries():
 
 
 def pendulum(x, u, p=1.0):
-    return np.array([x[1], -np.ravel(p)[0] * np.sin(x[0]) + u[0]]) if np.ndim(x) == 1 else np.array([x[1], -p[0] * np.sin(x[0]) + u[0]])
+    return (
+        np.array([x[1], -np.ravel(p)[0] * np.sin(x[0]) + u[0]])
+        if np.ndim(x) == 1
+        else np.array([x[1], -p[0] * np.sin(x[0]) + u[0]])
+    )
 
 
 def pendulum_jacobian(x, u, p):
@@ -142,7 +148,10 @@ INTEGRATORS = {
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_end_states_and_their_derivatives(name):
     rng, (dynamics, options) = np.random.default_rng(0), INTEGRATORS[name]
-    X, U = cp.Variable((4, 2), value=rng.standard_normal((4, 2))), cp.Variable((3, 1), value=rng.standard_normal((3, 1)))
+    X, U = (
+        cp.Variable((4, 2), value=rng.standard_normal((4, 2))),
+        cp.Variable((3, 1), value=rng.standard_normal((3, 1))),
+    )
     dt, p = cp.Variable(3, value=[0.1, 0.2, 0.3]), cp.Variable(value=2.0)
     ends = scp.shooting(dynamics, X, U, dt, parameters=p, steps=8, **options)
     for x, u, length, end in zip(X.value, U.value, dt.value, ends.value):

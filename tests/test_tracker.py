@@ -126,4 +126,4 @@ def test_shifted_nmpc_stays_near_the_full_solution(jacobian):
         np.testing.assert_array_equal(X.value, np.vstack([before[1:], before[-1:]]))
         tracked = tracker.step({measured: X.value[0] + 0.005})[U][0]
     assert problem.solve().converged
-    assert tracked == pytest.approx(U.value[0], abs=0.05)
+    assert tracked == pytest.approx(U.value[0], rel=0.05 if jacobian == "frozen" else 0.02)

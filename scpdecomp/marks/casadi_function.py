@@ -31,9 +31,9 @@ class _Mapped:
         buffer, run = self._function.buffer()
         kept, result = [np.ascontiguousarray(argument, float) for argument in arguments], np.empty(self._shape)
         for k, argument in enumerate(kept):
-            buffer.set_arg(k, memoryview(argument))
+            buffer.set_arg(k, argument.data)
         if result.size:
-            buffer.set_res(0, memoryview(result))
+            buffer.set_res(0, result.data)
             run()
             if buffer.ret():
                 raise RuntimeError("CasADi could not evaluate the function.")
@@ -48,7 +48,11 @@ class CasadiFunction(RowFunction):
         self.name, self.outputs, self.varying = name, function.numel_out(0), varying
         self._rows, self._second_order, self._free = rows, second_order, np.flatnonzero(varying)
         symbol = casadi.SX.sym if function.is_a("SXFunction") else casadi.MX.sym
-        self._x, fixed, self._weights = symbol("x", len(self._free)), symbol("p", int((~varying).sum())), symbol("w", self.outputs)
+        self._x, fixed, self._weights = (
+            symbol("x", len(self._free)),
+            symbol("p", int((~varying).sum())),
+            symbol("w", self.outputs),
+        )
         self._inputs = [self._x, fixed]
         order = np.argsort(np.argsort(~varying, kind="stable")).tolist()
         self._output = casadi.densify(function(casadi.vertcat(self._x, fixed)[order]))
@@ -124,16 +128,22 @@ def wrap(function: Any, shapes: Sequence[tuple[int, ...]], varying: Array) -> Ca
     _check_inputs(function, shapes)
     z = (casadi.SX if function.is_a("SXFunction") else casadi.MX).sym("z", len(varying))
     pieces = casadi.vertsplit(z, offsets([int(np.prod(shape)) for shape in shapes]).tolist())
-    return CasadiFunction(function.name(), casadi.Function("f", [z], [_call(casadi, function, pieces)]), varying, 1, True)
+    return CasadiFunction(
+        function.name(), casadi.Function("f", [z], [_call(casadi, function, pieces)]), varying, 1, True
+    )
 
 
-def integrate(dynamics: Any, sizes: Sequence[int], varying: Array, rows: int, integrator: str, steps: int) -> CasadiFunction:
+def integrate(
+    dynamics: Any, sizes: Sequence[int], varying: Array, rows: int, integrator: str, steps: int
+) -> CasadiFunction:
     """Its rows hold the dynamics' arguments, the state first, and then the interval's length."""
     casadi = import_extra("casadi", "casadi")
     _check_inputs(dynamics, [(size,) for size in sizes])
     if dynamics.numel_out(0) != sizes[0]:
         raise ModelError(f"{dynamics.name()} returns {dynamics.numel_out(0)} derivatives for {sizes[0]} states.")
-    scalar = dynamics.is_a("SXFunction") and (integrator == "cvodes" or 4 * steps * dynamics.n_instructions() <= _MOST_EXPANDED)
+    scalar = dynamics.is_a("SXFunction") and (
+        integrator == "cvodes" or 4 * steps * dynamics.n_instructions() <= _MOST_EXPANDED
+    )
     symbol = casadi.SX.sym if scalar else casadi.MX.sym
     start, held = symbol("x", sizes[0]), symbol("p", sum(sizes[1:]) + 1)
     *others, dt = casadi.vertsplit(held, offsets([*sizes[1:], 1]).tolist())

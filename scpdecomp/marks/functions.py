@@ -37,7 +37,7 @@ class RowFunction:
         """Return the gradient of ``sum(weights * value(Z))``."""
         outputs, inputs = self.pattern
         result = np.zeros(Z.shape)
-        np.add.at(result, (slice(None), inputs), self.jacobian(Z) * weights[:, outputs])
+        np.add.at(result.T, inputs, (self.jacobian(Z) * weights[:, outputs]).T)
         return result
 
     def hessian(self, Z: Array, weights: Array) -> Array:
@@ -105,7 +105,13 @@ class NumpyFunction(RowFunction):
         jacobian: Callable[..., Any] | None,
         adjoint: Callable[..., Any] | None,
     ) -> None:
-        self._function, self._shapes, self._shape, self._jacobian, self._adjoint = function, shapes, shape, jacobian, adjoint
+        self._function, self._shapes, self._shape, self._jacobian, self._adjoint = (
+            function,
+            shapes,
+            shape,
+            jacobian,
+            adjoint,
+        )
         self._starts = offsets([positions(own).size for own in shapes])
         self.name, self.outputs, self.varying = name_of(function), positions(shape).size, varying
         self.pattern = self.dense_pattern() if jacobian is None else (join([]), join([]))
@@ -131,7 +137,10 @@ class NumpyFunction(RowFunction):
         assert self._jacobian is not None
         keys, values, sparse = [], [], False
         for k, part in self._each("jacobian", self._jacobian(*self._arguments(Z))):
-            name, shape = f"The jacobian of {self.name} for argument {k}", (self.outputs, positions(self._shapes[k]).size)
+            name, shape = (
+                f"The jacobian of {self.name} for argument {k}",
+                (self.outputs, positions(self._shapes[k]).size),
+            )
             if sp.issparse(part):
                 if part.shape not in (shape, shape[1:] * (self.outputs == 1)):
                     raise ModelError(f"{name} has shape {part.shape}, but must have shape {shape}.")
@@ -155,7 +164,9 @@ class NumpyFunction(RowFunction):
         known = self.pattern[0] * Z.shape[1] + self.pattern[1]
         place = np.searchsorted(known, keys)
         if len(keys) and (place.max() == len(known) or (known[place] != keys).any()):
-            self.pattern = np.divmod(np.unique(join([known, keys, *(self._nearby_keys(Z) if sparse else [])])), Z.shape[1])
+            self.pattern = np.divmod(
+                np.unique(join([known, keys, *(self._nearby_keys(Z) if sparse else [])])), Z.shape[1]
+            )
             raise PatternGrew
         return np.bincount(place, values, len(known))[None]
 

@@ -144,7 +144,9 @@ def shooting(
         raise unknown_name("integrator", integrator, ("rk4", "cvodes"))
     if not isinstance(steps, numbers.Integral) or steps < 1:
         raise ModelError(f"steps must be a whole number of at least 1, not {steps!r}.")
-    args = [real_argument("shooting", arg) for arg in (states, controls, *([] if parameters is None else [parameters]), dt)]
+    args = [
+        real_argument("shooting", arg) for arg in (states, controls, *([] if parameters is None else [parameters]), dt)
+    ]
     x, u, *others, length = _entries(args)
     if not (x.ndim in (1, 2) and u.ndim in (1, 2) and len(x) - len(u) in (0, 1)):
         raise ModelError(

@@ -147,14 +147,18 @@ class Compiled:
         context = self.context(model, solver, options, given, start)
         while True:
             try:
-                ending = drive(plan.method, context, options, plan.limits, self.sign, observe if options.callback else None)
+                ending = drive(
+                    plan.method, context, options, plan.limits, self.sign, observe if options.callback else None
+                )
                 break
             except PatternGrew:
                 model.forget_patterns()
             except NoStart as error:
                 if not plan.shared:
                     raise
-                ending = Ending(Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), [])
+                ending = Ending(
+                    Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), []
+                )
                 break
         best, status, message, history = ending
         if best.value != best.value:

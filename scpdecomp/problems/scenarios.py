@@ -102,9 +102,7 @@ def checked(leaves: Leaves, parameter: Any, data: Any, stacked: bool) -> Array:
     finite = np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
     if not finite.all():
         raise ModelError(f"{where(int(finite.argmin()))} has a NaN or infinite value.")
-    signs_hold = (not parameter.is_nonneg() or (rows >= 0).all()) and (
-        not parameter.is_nonpos() or (rows <= 0).all()
-    )
+    signs_hold = (not parameter.is_nonneg() or (rows >= 0).all()) and (not parameter.is_nonpos() or (rows <= 0).all())
     declared = {key for key, value in parameter.attributes.items() if value}
     if not signs_hold or declared - {"nonneg", "nonpos", "pos", "neg"}:
         for index, row in enumerate(rows):

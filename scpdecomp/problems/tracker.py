@@ -11,7 +11,7 @@ import numpy as np
 from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
-from scpdecomp.methods.sequential.context import UNJUDGED, Context
+from scpdecomp.methods.sequential.context import UNJUDGED
 from scpdecomp.methods.sequential.full_step import FullStep, Linearization
 from scpdecomp.methods.sequential.local_model import local_model
 from scpdecomp.problems.compiled import Compiled
@@ -90,7 +90,7 @@ class Tracker:
             if origin is None:
                 raise ModelError(f"The tracker has no point to start from. {report.message}")
             self._x, self._origin = point.x, origin
-            solver.require(local_model(self._context, globalised=False).subproblem.cones)
+            solver.require(local_model(self._context).plain.cones)
 
         self._timed(None, begin)
         model = self._context.model
@@ -211,6 +211,9 @@ class Tracker:
         if self._ready is None:
             arguments = self._measured(), self._multipliers, self._memory, self._old, self._last
             self._ready = self._method.linearize(self._context, self._origin, *arguments)
+            if self._old is None and self._ready is not None:
+                # A frozen Jacobian outlives a shift that comes before the first solve.
+                self._old = self._ready._replace(age=-1)
         return self._ready
 
     def _retreat(self) -> None:
@@ -253,7 +256,19 @@ class Tracker:
         compiled = self._compiled
         figures = compiled.sign * point.value, point.violation, verdict.stationarity
         result = TrackerStep(
-            status, message, "tracker", *figures, None, 1, compiled.compilations, {}, [], self._x, self._z, compiled.directory, failed
+            status,
+            message,
+            "tracker",
+            *figures,
+            None,
+            1,
+            compiled.compilations,
+            {},
+            [],
+            self._x,
+            self._z,
+            compiled.directory,
+            failed,
         )
         compiled.store(result)
         return result

@@ -27,6 +27,7 @@ _CONES = {
 }
 _MANNERS: dict[Manner, dict[str, Any]] = {
     Manner.HASTY: {"iterative_refinement_enable": False, "presolve_enable": False},
+    Manner.UNREFINED: {"iterative_refinement_enable": False},
     Manner.USUAL: {},
     Manner.CAUTIOUS: {"max_step_fraction": 0.9, "static_regularization_constant": 1e-7, "equilibrate_max_iter": 50},
 }

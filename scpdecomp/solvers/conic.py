@@ -76,8 +76,12 @@ class ConicProblem(NamedTuple):
     cones: Cones
 
 
+ROUGH = 1e-6  # An accuracy that needs no safeguards against rounding.
+
+
 class Manner(enum.IntEnum):
     HASTY = enum.auto()
+    UNREFINED = enum.auto()
     USUAL = enum.auto()
     CAUTIOUS = enum.auto()
 

@@ -59,15 +59,15 @@ class Solver:
     def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True, hasty: bool = False) -> Solution:
         """Solve the problem. With ``persist=False`` a failure is returned at once.
 
-        With `hasty`, a faster attempt without the solver's safeguards goes first.
+        With `hasty` or a rough accuracy, a faster attempt without the solver's safeguards goes first.
         """
         if self._dense is not None and lmi.suits(problem):
             solution = self._dense.solve(problem, accuracy)
             # It has no test for unboundedness, and Clarabel gets the last word on infeasibility.
             if solution.found or not persist:
                 return solution
-        elif hasty and isinstance(self._first, Clarabel):
-            solution = self._first.solve(problem, accuracy, Manner.HASTY)
+        elif (hasty or accuracy >= conic.ROUGH) and isinstance(self._first, Clarabel):
+            solution = self._first.solve(problem, accuracy, Manner.HASTY if hasty else Manner.UNREFINED)
             if solution.outcome is Outcome.SOLVED:
                 return solution
         solution = self._first.solve(problem, accuracy)

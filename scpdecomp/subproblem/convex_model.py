@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join, scatter
-from scpdecomp.solvers.conic import SOC, ConicProblem, Outcome
+from scpdecomp.solvers.conic import NONNEG, SOC, ConicProblem, Outcome
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.boosts import boosts
 from scpdecomp.subproblem.layout import Layout
@@ -34,11 +34,19 @@ class Quadratic(NamedTuple):
     pattern: Pattern
     values: Array
     stiffness: Array | None = None
+    # The factor that would give it the Lagrangian's own curvature along the last step, or zero if that is negative.
+    fit: float = 1.0
+
+    def times(self, factor: float) -> "Quadratic":
+        stiffness = None if self.stiffness is None else factor * self.stiffness
+        return self._replace(values=factor * self.values, stiffness=stiffness)
 
 
 class Step(NamedTuple):
-    """A subproblem's answer. `v` has all its columns, `z` and `slack` the multipliers and slacks of the model's own rows,
-    and `value` its optimal value.
+    """A subproblem's answer.
+
+    `v` has all its columns, `z` and `slack` the multipliers and slacks of the model's own rows, and `value` its
+    optimal value.
     """
 
     outcome: Outcome
@@ -77,7 +85,12 @@ class Subproblem:
         self.cones, self._order, self._pattern, self._assemble = layout.finish()
 
         self._position = np.argsort(self._order, kind="stable")
-        self._heads = join([[span.start for cone, span in model.form.cones.spans() if cone.kind == SOC and cone.size > 2]])
+        self._heads = join(
+            [[span.start for cone, span in model.form.cones.spans() if cone.kind == SOC and cone.size > 2]]
+        )
+        self._signed = join(
+            [np.arange(span.start, span.stop) for cone, span in model.form.cones.spans() if cone.kind == NONNEG]
+        )
 
         self._upper = np.flatnonzero(P.rows <= P.cols)
         rows, cols = self._column(P.rows[self._upper]), self._column(P.cols[self._upper])
@@ -153,7 +166,11 @@ class Subproblem:
         if guess is not None:
             factor[n : self._own] = np.maximum(np.abs(guess.aux), 1.0)
         P_pattern, assemble_P, halves = self._quadratic_part(None if quadratic is None else quadratic.pattern)
-        P_values = [prox + np.zeros(n), cost * self.objective_values(), *([] if quadratic is None else [quadratic.values])]
+        P_values = [
+            prox + np.zeros(n),
+            cost * self.objective_values(),
+            *([] if quadratic is None else [quadratic.values]),
+        ]
         P_scaled = np.concatenate(P_values) * factor[P_pattern.rows] * factor[P_pattern.cols] / unit
         # A solver's own scaling is limited, and would let it miss the bounds of a tiny variable.
         row_factor = np.ones(rows)
@@ -181,6 +198,9 @@ class Subproblem:
         value += (P_scaled * halves) @ (solution.v[P_pattern.rows] * solution.v[P_pattern.cols]) * unit
         if stiffness is not None:
             value += stiffness @ (own_b**2 - slack**2) / 2
+            # The squares carry part of each constraint's force.
+            z = z - stiffness * slack
+            z[self._signed] = np.maximum(z[self._signed], 0)
         x = model.clip(point.x + v[:n])
         return Step(solution.outcome, x, v[n : self._own], z, slack, v, value, solution.report)
 

@@ -8,7 +8,7 @@ is indefinite.
 """
 
 import time
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ from scpdecomp.subproblem.patterns import Assembler, Pattern, Product
 _LARGEST_DENSE_GROUP, _LONGEST_ROW = 40, 150
 _SHARES = (0.0, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.3)
 # Weights of the active constraints beside the largest entry of H. A large one costs the solver accuracy.
-_STIFFNESSES = (1.0, 30.0, 1e3)
+_STIFFNESSES = (0.03, 1.0, 30.0)
+_REACH = 0.1
 
 
 class _Definiteness:
@@ -89,7 +90,9 @@ class Curvature:
         for entries, target, shape, i, j in self._groups:
             blocks = scatter(target, values[entries], shape[0] * shape[1] ** 2).reshape(shape)
             eigenvalues, vectors = np.linalg.eigh(blocks)
-            parts.append(((vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2))[:, i, j].ravel())
+            parts.append(
+                ((vectors * np.maximum(-eigenvalues, 0)[:, None, :]) @ vectors.swapaxes(1, 2))[:, i, j].ravel()
+            )
         if len(self._large):
             H = self._H
             lacking = scatter(H.rows, np.where(H.rows == H.cols, -values, np.abs(values)), H.shape[0])
@@ -124,30 +127,47 @@ class Curvature:
         values = hessian * sizes[self._H.rows] * sizes[self._H.cols]
         H, N = values[self._upper], self._correction(values)
         size, P = largest(H), self._subproblem.objective_pattern
-        pattern, extra, stiffness = self._plain, np.zeros(0), None
-        share = 1.0
-        if largest(N) > 1e-12 * size and (last is not None or len(self._large)):
-            own = self._subproblem.objective_values() * sizes[P.rows] * sizes[P.cols]
-            if last is None or jacobian is None:
-                share = _least(lambda t: self._plain_test(1e-10 * size, H, t * N, own), _SHARES, 1.0)
-            else:
-                equal, unequal, entries, product, upper, augmented, test = self._augmentation
-                A = self._subproblem.first_order_pattern
-                slopes = self._subproblem.first_order_values(jacobian) * sizes[A.cols]
-                squares = scatter(A.rows, slopes**2, A.shape[0])
-                active = (equal | (unequal & (last.z * squares > unit * last.slack))) & (squares > 0)
-                weights = np.where(active, size / np.where(active, squares, 1.0), 0.0)
-                normal = product(slopes[entries] * weights[A.rows[entries]], slopes[entries])[upper]
+        own = self._subproblem.objective_values() * sizes[P.rows] * sizes[P.cols]
 
-                def convex(t: float, s: float) -> bool:
-                    return test(1e-10 * size, H, t * N, s * normal, own)
+        def result(share: float, pattern: Pattern, extra: Array = H[:0], stiffness: Array | None = None) -> Quadratic:
+            scaled = np.concatenate([H, share * N, extra]) / (sizes[pattern.rows] * sizes[pattern.cols])
+            fit = 1.0
+            if last is not None and share > 0:
+                d = last.v[: self._width] / sizes
+                i, j = self._plain.rows, self._plain.cols
+                weights = np.where(i == j, 1, 2) * d[i] * d[j]
+                true, added = float(H @ weights[: len(H)]), float(share * N @ weights[len(H) :])
+                fit = max(true, 0) / (true + added) if true + added > 0 else 1.0
+            return Quadratic(pattern, scaled, stiffness, fit)
 
-                share = _least(lambda t: convex(t, _STIFFNESSES[-1]), _SHARES, 1.0)
-                stiff = _least(lambda s: convex(share, s), (0.0, *_STIFFNESSES[:-1]), _STIFFNESSES[-1]) if share < 1 else 0
-                if stiff:
-                    pattern, extra, stiffness = augmented, stiff * normal, stiff * weights
-        scaled = np.concatenate([H, share * N, extra])
-        return Quadratic(pattern, scaled / (sizes[pattern.rows] * sizes[pattern.cols]), stiffness)
+        if largest(N) <= 1e-12 * size:
+            return result(0.0, self._plain)
+        if last is None or jacobian is None:
+            shares = _SHARES if len(self._large) else ()
+            return result(_least(lambda t: self._plain_test(1e-10 * size, H, t * N, own), shares, 1.0), self._plain)
+
+        equal, unequal, entries, product, upper, pattern, test = self._augmentation
+        A = self._subproblem.first_order_pattern
+        slopes = self._subproblem.first_order_values(jacobian) * sizes[A.cols]
+        squares = scatter(A.rows, slopes**2, A.shape[0])
+        full = np.divide(size, squares, out=np.zeros_like(squares), where=squares > 0)
+        # An inequality may have to be released. Over a share of the last step, it pulls back with its multiplier.
+        reach = _REACH * largest(last.v[: len(scale)] / scale) * np.sqrt(squares)
+        pull = last.z / np.maximum(reach, 1e-300) * (unequal & (last.z * squares > unit * last.slack))
+        weights = {s: np.where(equal, s * full, np.minimum(pull, s * full)) for s in _STIFFNESSES}
+
+        @cache
+        def normal(s: float) -> Array:
+            return product(slopes[entries] * weights[s][A.rows[entries]], slopes[entries])[upper]
+
+        def convex(t: float, s: float) -> bool:
+            return test(1e-10 * size, H, t * N, normal(s), own)
+
+        share = _least(lambda t: convex(t, _STIFFNESSES[-1]), _SHARES, 1.0)
+        if share == 1:
+            return result(1.0, self._plain)
+        stiff = _least(partial(convex, share), _STIFFNESSES[:-1], _STIFFNESSES[-1])
+        return result(share, pattern, normal(stiff), weights[stiff])
 
 
 def _least(holds: Any, candidates: tuple[float, ...], otherwise: float) -> float:

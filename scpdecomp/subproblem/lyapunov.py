@@ -53,6 +53,7 @@ class RelativeSlacks(Slacks):
     """The setting's point fixes the slack's direction, ``D + I``, and the shift that multiplies D's change."""
 
     def __init__(self, model: Model) -> None:
+        super().__init__(model)
         self._model, self._shifts = model, []
         terms = dict(matrix_terms(model))
         for owner in model.elastic_owners:

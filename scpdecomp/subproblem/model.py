@@ -74,7 +74,11 @@ class Model:
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
         self._bound_entries = self._single_variable_entries()
         self.bound_rows, self.bound_columns = (index[self._bound_entries] for index in self.form.A[:2])
-        spans = [(first, self.measure.spans[k]) for k, first in enumerate(self.first_rows) if self.constraints[k].is_elementwise]
+        spans = [
+            (first, self.measure.spans[k])
+            for k, first in enumerate(self.first_rows)
+            if self.constraints[k].is_elementwise
+        ]
         # The row and the violation of each entry of the elementwise constraints.
         self.entry_rows = join([first + np.arange(span.stop - span.start) for first, span in spans])
         self.entry_violations = join([np.arange(span.start, span.stop) for _, span in spans])

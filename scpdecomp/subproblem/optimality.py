@@ -26,7 +26,16 @@ class Residuals(NamedTuple):
     objective_size: float
 
 
-def residuals(model: Model, point: Point, step: Step, scale: Array, unit: float, cost: float = 1.0, slopes: Array | None = None, correction: Array | float = 0.0) -> Residuals:
+def residuals(
+    model: Model,
+    point: Point,
+    step: Step,
+    scale: Array,
+    unit: float,
+    cost: float = 1.0,
+    slopes: Array | None = None,
+    correction: Array | float = 0.0,
+) -> Residuals:
     """Measure at the point. No residual is judged against less than `unit`.
 
     `slopes` stands in for the Jacobian, if `correction` is what that leaves out of the gradient.

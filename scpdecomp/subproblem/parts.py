@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from scpdecomp.arrays import Array, Indices, join
+from scpdecomp.arrays import Array, Indices, join, scatter
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone
 from scpdecomp.subproblem.layout import Layout
@@ -24,7 +24,7 @@ class SlackSetting(NamedTuple):
 class Slacks:
     """Lets each elastic constraint be missed, at a price. A negative floor rewards holding it strictly."""
 
-    def declare(self, model: Model, layout: Layout) -> None:
+    def __init__(self, model: Model) -> None:
         rows, slacks, values, equalities = [], [], [], []
         for owner in model.elastic_owners:
             stated, span = model.constraints[owner], model.measure.spans[owner]
@@ -37,15 +37,17 @@ class Slacks:
             if stated.kind == conic.ZERO:
                 equalities.append((rows[-1], own))
         # An equality can be missed on either side, so it gets a second slack.
-        count, second = len(model.elastic), join([own for _, own in equalities])
-        self._violation = join([np.arange(count), second])
+        second = join([own for _, own in equalities])
+        self._rows, self._slacks, self._second_rows = join(rows), join(slacks), join([own for own, _ in equalities])
+        self._violation = join([np.arange(len(model.elastic)), second])
+        self._values = join([*values, np.ones(len(second)), -np.ones(len(self._violation))], float)
+
+    def declare(self, model: Model, layout: Layout) -> None:
         self.columns = layout.add_columns(len(self._violation))
         self._floors = layout.add_cones([Cone(conic.NONNEG, len(self.columns))])
-        self._rows, self._slacks = join(rows), join(slacks)
         layout.add_entries(self._rows, self.columns[self._slacks])
-        layout.add_entries(join([own_rows for own_rows, _ in equalities]), self.columns[count:])
+        layout.add_entries(self._second_rows, self.columns[len(model.elastic) :])
         layout.add_entries(self._floors, self.columns)
-        self._values = join([*values, np.ones(len(second)), -np.ones(len(self.columns))], float)
 
     def fill(self, model: Model, point: Point, setting: SlackSetting, q: Array, b: Array, cost: float) -> Array:
         q[self.columns] = setting.price[self._violation]
@@ -54,11 +56,11 @@ class Slacks:
 
     def prices(self, z: Array, count: int) -> Array:
         """Return the least price at which these multipliers leave each slack at zero."""
-        return np.abs(np.bincount(self._slacks, z[self._rows] * self._values[: len(self._rows)], count))
+        return np.abs(scatter(self._slacks, z[self._rows] * self._values[: len(self._rows)], count))
 
     def read(self, v: Array, count: int) -> Array:
         """Return by how much a solution misses each elastic constraint of its subproblem."""
-        return np.bincount(self._violation, v[self.columns], count)
+        return scatter(self._violation, v[self.columns], count)
 
 
 class Box:

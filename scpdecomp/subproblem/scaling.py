@@ -34,7 +34,10 @@ class Scaling(NamedTuple):
 def typical_sizes(model: Model) -> Array:
     """Return one for each variable, unless its bounds or its coefficients all point to another unit."""
     if "units" not in model.cache:
-        (own, own_values, own_inner), (stated, values, inner) = model.marks.coefficients(), model.measure.tape.coefficients()
+        (own, own_values, own_inner), (stated, values, inner) = (
+            model.marks.coefficients(),
+            model.measure.tape.coefficients(),
+        )
         # A bound says nothing by its coefficient.
         kept = (stated.cols < model.n) & (inner | (np.bincount(stated.rows)[stated.rows] > 1) | (stated.rows == 0))
         cols, inner = join([own.cols, stated.cols[kept]]), join([own_inner, inner[kept]], bool)

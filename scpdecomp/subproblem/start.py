@@ -61,7 +61,15 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
         relaxation: Subproblem = model.cache[key]
         scale = typical_sizes(model)
         return relaxation.solve(
-            point, [None, reward], solver, _ACCURACY, scale=scale, cost=0.0, prox=prox / scale**2, y=y, jacobian=jacobian
+            point,
+            [None, reward],
+            solver,
+            _ACCURACY,
+            scale=scale,
+            cost=0.0,
+            prox=prox / scale**2,
+            y=y,
+            jacobian=jacobian,
         )
 
     step = solve(True, _MARGIN_REWARD, weights)
@@ -87,7 +95,12 @@ def find_start(
     point = model.point(np.where(missing, draw(model, rng, spread), given))
     if not (missing.any() or inside):
         # An external function has no known domain to move into.
-        if model.outside and not model.usable(point) and not model.usable(model.point(model.clip(given))) and not model.marking.domain:
+        if (
+            model.outside
+            and not model.usable(point)
+            and not model.usable(model.point(model.clip(given)))
+            and not model.marking.domain
+        ):
             raise _no_start(model, point, "is not finite and differentiable at the start")
         if np.delete(point.excess, model.elastic).max(initial=0.0) <= 1e-2 * tol and model.usable(point):
             return Start(point)
@@ -115,7 +128,7 @@ def _no_start(model: Model, point: Point, fault: str) -> NoStart:
     failed = next((function for function in model.outside if function.error is not None), None)
     cause = "" if failed is None else f" {failed.name} raised {failed.error!r}."
     error = NoStart(f"{_culprit(model, point)} {fault}.{cause} Give the variables a starting value inside its domain.")
-    error.__cause__ = failed and failed.error
+    error.__cause__ = None if failed is None else failed.error
     return error
 
 

@@ -74,7 +74,9 @@ class Context:
         """Find a start. Later attempts draw another, or move off the user's. No origin means the run has ended."""
         rng, given = np.random.default_rng([*self.seed, attempt]), self.given
         if attempt:
-            given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(np.abs(given), typical_sizes(self.model)) * rng.standard_normal(len(given))
+            given = given + 10.0 ** min(attempt - 3, 0) * np.maximum(
+                np.abs(given), typical_sizes(self.model)
+            ) * rng.standard_normal(len(given))
         spreads = (_NEAR_ZERO, *_SPREADS) if self.seed[-1] == 0 and self.model.has_matrix_marks else _SPREADS
         spread = spreads[attempt % len(spreads)]
         point, failure = find_start(self.model, given, rng, self.solver, self.feasibility, attempt > 0, spread)
@@ -109,7 +111,9 @@ class Context:
         """Return the least size against which the objective is judged: one, unless the objective is smaller."""
         return min(1.0, max(origin.scaling.objective, abs(point.value - origin.value)))
 
-    def judge(self, origin: Origin, point: Point, step: Step, slopes: Array | None = None, correction: Array | float = 0.0) -> Verdict:
+    def judge(
+        self, origin: Origin, point: Point, step: Step, slopes: Array | None = None, correction: Array | float = 0.0
+    ) -> Verdict:
         floor, scale = self.floor(origin, point), origin.scaling.variables(self.model, point.x)
         gradient, gap, size = residuals(self.model, point, step, scale, floor, 1.0, slopes, correction)
         worst = max(gradient, abs(gap) / max(floor, 1e-3 * size, min(abs(point.value), size)))

@@ -49,7 +49,7 @@ class Bounds:
         """The elastic subproblem with one factor of each matrix product held still, and its weights."""
         fixed, others = Fixed(one_factor_of_each_product(self._model)), self._select(matrix_products=False)
         weights = [surrogate.published_weights() for surrogate in others]
-        return Subproblem(self._model, [Slacks(), Tightening(), fixed, *others]), weights
+        return Subproblem(self._model, [Slacks(self._model), Tightening(), fixed, *others]), weights
 
 
 def bounds(context: Context, split: bool) -> Bounds:
@@ -115,5 +115,7 @@ def descend(
     if adapt:
         weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in zip(surrogates, weights)]
     return Move(
-        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0, step), step, before - merit(new)
+        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0, step),
+        step,
+        before - merit(new),
     )

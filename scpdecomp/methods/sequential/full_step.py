@@ -68,13 +68,17 @@ class FullStep:
         last: Step | None = None,
     ) -> Linearization | None:
         """Prepare the subproblem at a point, or return None if the functions are not defined there."""
-        model, local = context.model, local_model(context, globalised=False)
+        model, local = context.model, local_model(context)
         if not point.finite:
             return None
         if old is not None and self.jacobian == "frozen" and old.age + 1 != self.refresh_every:
             frozen = model.marks.jacobian_pattern.transposed_times(old.jacobian, multipliers)
             correction = model.adjoint(point, multipliers) - frozen
-            return old._replace(point=point, correction=correction, age=old.age + 1, guess=last) if np.isfinite(correction).all() else None
+            return (
+                old._replace(point=point, correction=correction, age=old.age + 1, guess=last)
+                if np.isfinite(correction).all()
+                else None
+            )
         if not model.usable(point):
             return None
         scale, jacobian = origin.scaling.variables(model, point.x), model.jacobian(point)
@@ -86,8 +90,8 @@ class FullStep:
         return Linearization(point, scale, jacobian, 0.0, quadratic, 0, last)
 
     def solve(self, context: Context, origin: Origin, at: Linearization) -> Step:
-        local = local_model(context, globalised=False)
-        return local.subproblem.solve(
+        local = local_model(context)
+        return local.plain.solve(
             at.point,
             [None, *local.weights()],
             context.solver,
@@ -106,7 +110,7 @@ class FullStep:
 
     def start(self, context: Context) -> tuple[State | None, Report]:
         model = context.model
-        context.solver.require(local_model(context, globalised=False).subproblem.cones)
+        context.solver.require(local_model(context).plain.cones)
         point, origin, report = context.begin()
         if origin is None:
             return None, report
@@ -125,7 +129,9 @@ class FullStep:
             return state, context.solver_error(point, step)
 
         multipliers, d = model.mark_multipliers(step.z), step.x - point.x
-        while (new := self.linearize(context, origin, model.point(point.x + d), multipliers, memory, old, step)) is None:
+        while (
+            new := self.linearize(context, origin, model.point(point.x + d), multipliers, memory, old, step)
+        ) is None:
             if not d.any():
                 return state, context.end(point, Status.STALLED, "The adjoint derivative is not finite here.")
             d = d / 2 * (largest(d / old.scale) > 1e-14)

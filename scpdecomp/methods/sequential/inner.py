@@ -79,7 +79,13 @@ class Inner:
         # The solver's gap must stay below the gains that are still to be had.
         accuracy = 10.0 ** np.floor(np.log10(np.clip(1e-4 * state.recent_gain / unit, 1e-12, None)))
         accuracy = min(accuracy, context.accuracy)
-        arguments: dict[str, Any] = {"scale": scale, "unit": unit, "prox": prox, "centre": point.x, "guess": state.motion.guess}
+        arguments: dict[str, Any] = {
+            "scale": scale,
+            "unit": unit,
+            "prox": prox,
+            "centre": point.x,
+            "guess": state.motion.guess,
+        }
 
         def solve(at: Point, persist: bool) -> Step:
             weights = state.motion.weights

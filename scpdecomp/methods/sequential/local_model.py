@@ -17,30 +17,44 @@ HESSIANS = ("exact", "none")
 
 
 class LocalModel:
-    """Each mark's own convex model, the Lagrangian's curvature for the rest, and maybe slacks and a box."""
+    """Each mark's own convex model, and the Lagrangian's curvature for the rest. `marked` lists their variables."""
 
-    def __init__(self, model: Model, globalised: bool) -> None:
-        selection = select(model, split=True, scalar_products=False)
-        self.surrogates = selection.surrogates
-        J = model.marks.jacobian_pattern
-        self.slacks, self.box = Slacks(), Box(np.unique(J.cols[model.inexact[J.rows]]))
-        own: list[Part] = [self.slacks, self.box, Tightening()] if globalised else []
-        self.subproblem = Subproblem(model, [*own, InsideDomains(), *self.surrogates])
-        self._modelled = selection.modelled | ~model.inexact
+    def __init__(self, model: Model) -> None:
+        self._model, J = model, model.marks.jacobian_pattern
+        self.surrogates, modelled = select(model, split=True, scalar_products=False)
+        self._modelled = modelled | ~model.inexact
+        self.marked = np.flatnonzero(np.bincount(J.cols[model.inexact[J.rows]], minlength=model.n))
+        self.slacks = Slacks(model)
+
+    def _build(self, *parts: Part) -> Subproblem:
+        surrogates = select(self._model, split=True, scalar_products=False).surrogates
+        return Subproblem(self._model, [*parts, InsideDomains(), *surrogates])
+
+    @cached_property
+    def plain(self) -> Subproblem:
+        return self._build()
+
+    @cached_property
+    def boxed(self) -> Subproblem:
+        return self._build(Box(self.marked), Tightening())
+
+    @cached_property
+    def elastic(self) -> Subproblem:
+        return self._build(self.slacks, Box(self.marked), Tightening())
 
     def weights(self) -> list[Any]:
         return [surrogate.published_weights() for surrogate in self.surrogates]
 
     @cached_property
     def curvature(self) -> Curvature:
-        return Curvature(self.subproblem, self._modelled)
+        return Curvature(self.boxed, self._modelled)
 
     def hessian(self, kind: str, point: Point, multipliers: Array, memory: dict[Any, Any]) -> Array | None:
         return None if kind == "none" or self._modelled.all() else self.curvature.hessian(point, multipliers, memory)
 
 
-def local_model(context: Context, globalised: bool) -> LocalModel:
+def local_model(context: Context) -> LocalModel:
     def build() -> LocalModel:
-        return LocalModel(context.model, globalised)
+        return LocalModel(context.model)
 
-    return context.cached((LocalModel, globalised), build, per_parameters=context.model.has_matrix_marks)
+    return context.cached(LocalModel, build, per_parameters=context.model.has_matrix_marks)

@@ -94,7 +94,8 @@ class PhaseOne:
             "accuracy": context.accuracy,
             "scale": scale,
             "unit": unit,
-            "cost": 0.0, "guess": search.motion.guess,
+            "cost": 0.0,
+            "guess": search.motion.guess,
         }
 
         def solve(at: Point, persist: bool) -> Step:

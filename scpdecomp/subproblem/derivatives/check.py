@@ -80,15 +80,17 @@ def check_derivatives(expr: cp.Expression, tol: float = 1e-5) -> DerivativeCheck
     i, j = np.unravel_index(errors.argmax(), errors.shape)
     where = f"the derivative of {_entry('entry', int(i), expr.shape)} by {variable(columns[j])}"
     worst = errors[i, j], f"{where} is {jacobian[i, j]:.8g}, and finite differences give {expected[i, j]:.8g}"
-    errors = _relative(adjoint - weights @ expected, np.linalg.norm(weights * sizes))
+    errors = _relative(adjoint - weights @ expected, float(np.linalg.norm(weights * sizes)))
     if errors.max() > max(worst[0], tol):
         worst = errors.max(), f"the adjoint's gradient by {variable(columns[errors.argmax()])} is off"
     verdict = "agree" if worst[0] <= tol else "are wrong"
-    message = f"The derivatives of {describe(expr)} {verdict}. The largest relative error is {worst[0]:.1e}: {worst[1]}."
+    message = (
+        f"The derivatives of {describe(expr)} {verdict}. The largest relative error is {worst[0]:.1e}: {worst[1]}."
+    )
     return DerivativeCheck(bool(worst[0] <= tol), float(worst[0]), message)
 
 
-def _relative(error: Array, size: Array) -> Array:
+def _relative(error: Array, size: Array | float) -> Array:
     return np.nan_to_num(np.abs(error) / np.maximum(size, 1e-300), nan=np.inf)
 
 

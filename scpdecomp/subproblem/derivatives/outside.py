@@ -85,7 +85,9 @@ class OutsideKernel(Kernel):
         for (outputs, inputs, places), B in zip(self._blocks, matrices):
             # The symmetric rank-one update, which unlike BFGS can learn curvature of either sign.
             step = (Z - old_Z)[:, inputs]
-            error = np.einsum("rgo,rgoi->rgi", W[:, outputs], (J - old_J)[:, places]) - np.einsum("rgij,rgj->rgi", B, step)
+            error = np.einsum("rgo,rgoi->rgi", W[:, outputs], (J - old_J)[:, places]) - np.einsum(
+                "rgij,rgj->rgi", B, step
+            )
             along, length = np.sum(error * step, axis=-1), np.linalg.norm(step, axis=-1)
             reliable = np.abs(along) > 1e-4 * np.linalg.norm(error, axis=-1) * length
             reliable &= length > 1e-8 * np.linalg.norm(Z[:, inputs], axis=-1)

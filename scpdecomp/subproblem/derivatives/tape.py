@@ -153,7 +153,9 @@ class Tape:
         """The structural nonzeros of both triangles of the Hessian."""
         return self._second_order[2].pattern
 
-    def hessian(self, work: Array, derivatives: Derivatives, weights: Array, memory: dict[Any, Any] | None = None) -> Array:
+    def hessian(
+        self, work: Array, derivatives: Derivatives, weights: Array, memory: dict[Any, Any] | None = None
+    ) -> Array:
         """Return the Hessian's values for the function ``weights @ values``."""
         kept, half, whole = self._second_order
         adjoint = self._result.pattern.transposed_times(self._result.values, weights)
