@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array
+from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.feedback import limits, measures, starts
 from scpdecomp.feedback.certificate import Certificate, certify
@@ -188,6 +188,9 @@ class Synthesis:
                 break
             smaller = self._course(structure.order, K != 0, max_gain, K * structure.scale)
             again = self._search(smaller, 1)
+            if largest(sizes[K == 0]) <= 1e-6 * sizes.max():
+                # These are a solver's zeros. Merged poles are so sensitive that even they move the abscissa.
+                allowed += 1e-2 * course.unit(ending.best.value)
             if not again.best.value <= allowed:
                 break
             course, ending = smaller, again._replace(history=ending.history + again.history)

@@ -60,7 +60,7 @@ class Proposal:
         self.unit = max(context.floor(state.origin, state.point), 1e-2 * state.verdict.objective_size)
         self._accuracy = min(context.accuracy, _FINEST) if state.refining else context.accuracy
         if largest(self.violations(state.point) / self.sizes) > 1e2 * ROUGH and state.met:
-            self._accuracy = ROUGH
+            self._accuracy = max(ROUGH, context.accuracy)
         # A vanishing proximal term picks the shortest of equally good steps.
         self._prox = np.zeros(context.model.n)
         self._prox[self.local.marked] = _TIE_BREAK * self.unit
@@ -88,6 +88,10 @@ class Proposal:
             guess=state.last,
             persist=persist,
         )
+
+    @property
+    def is_rough(self) -> bool:
+        return self._accuracy > self.context.accuracy
 
     def solve_at(self, at: Point) -> Step:
         return self.solve(at=at)

@@ -100,7 +100,7 @@ class TrustRegion:
             idle = min(idle, 1)
         report = context.report(new, verdict, step.z, radius=radius, penalty=largest(proposal.prices))
         settled = idle > 0 if new is point else context.settled(origin, point, new, state.verdict)
-        context.conclude(origin, new, report, settled)
+        context.conclude(origin, new, report, settled and not proposal.is_rough)
 
         stuck = radius < _SMALLEST_RADIUS or idle > _PATIENCE
         if report.status is None and not report.feasible and _is_cornered(proposal, stuck):
