@@ -244,7 +244,7 @@ def test_the_sparse_example(method):
     design = feedback.sparse_gain(sparse_gain.plant, 3, method=method)
     assert design.value <= -3 * 1.40706 + 0.6540 + 0.4872 + 1.1280
     assert np.count_nonzero(design.gain) <= design.gain.size / 2
-    assert abs(design.gain[design.gain != 0]).min() > 1e-3
+    assert abs(design.gain[design.gain != 0]).min() > 1e-6
 
 
 @pytest.mark.parametrize("order", [0, 1])

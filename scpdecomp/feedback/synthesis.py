@@ -188,14 +188,17 @@ class Synthesis:
                 break
             smaller = self._course(structure.order, K != 0, max_gain, K * structure.scale)
             again = self._search(smaller, 1)
-            if largest(sizes[K == 0]) <= 1e-6 * sizes.max():
-                # These are a solver's zeros. Merged poles are so sensitive that even they move the abscissa.
-                allowed += 1e-2 * course.unit(ending.best.value)
             if not again.best.value <= allowed:
                 break
             course, ending = smaller, again._replace(history=ending.history + again.history)
             for number, row in enumerate(ending.history, 1):
                 row.iteration = number
+        # A conic solver's zeros are not exact, and merged poles are so sensitive that even they move the abscissa.
+        sizes = np.abs(ending.best.x * course.structure.scale)
+        clean = course.report(np.where(sizes > 1e-7 * largest(sizes), ending.best.x, 0.0))
+        if clean.feasible and clean.value <= ending.best.value + 1e-2 * course.unit(ending.best.value):
+            clean.stationarity = ending.best.stationarity
+            ending = ending._replace(best=clean)
         return course, ending
 
     def _design(self, course: Course, ending: Ending) -> Design:

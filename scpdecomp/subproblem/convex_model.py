@@ -36,6 +36,8 @@ class Quadratic(NamedTuple):
     stiffness: Array | None = None
     # The factor that would give it the Lagrangian's own curvature along the last step, or zero if that is negative.
     fit: float = 1.0
+    # The weight of the stiffness, if that alone made it convex.
+    weight: float = 0.0
 
     def times(self, factor: float) -> "Quadratic":
         stiffness = None if self.stiffness is None else factor * self.stiffness

@@ -8,8 +8,9 @@ is indefinite.
 """
 
 import time
+from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
@@ -45,6 +46,18 @@ class _Definiteness:
             return bool((self._factor.factors()[1] > 0).all())  # type: ignore[attr-defined]
         except (ValueError, RuntimeError):
             return False
+
+
+class _Augmentation(NamedTuple):
+    """Masks of the rows that may be stiffened, their entries, and what forms and tests the sum with ``A'A``."""
+
+    equal: Array
+    unequal: Array
+    entries: Indices
+    product: Product
+    upper: Indices
+    pattern: Pattern
+    test: _Definiteness
 
 
 class Curvature:
@@ -104,7 +117,7 @@ class Curvature:
         return _Definiteness([self._plain, self._subproblem.objective_pattern], self._width)
 
     @cached_property
-    def _augmentation(self) -> tuple[Array, Array, Indices, Product, Indices, Pattern, _Definiteness]:
+    def _augmentation(self) -> _Augmentation:
         A, cones = self._subproblem.first_order_pattern, self._model.form.cones
         kinds = np.repeat([cone.kind for cone in cones.cones], np.diff(cones.starts))
         short = np.bincount(A.rows, minlength=A.shape[0]) <= _LONGEST_ROW
@@ -116,61 +129,81 @@ class Curvature:
         both = [join([self._plain[k], product.pattern[k][upper]]) for k in (0, 1)]
         pattern = Pattern(both[0], both[1], self._plain.shape)
         test = _Definiteness([pattern, self._subproblem.objective_pattern], self._width)
-        return equal, unequal, entries, product, upper, pattern, test
+        return _Augmentation(equal, unequal, entries, product, upper, pattern, test)
 
     def convexified(
-        self, hessian: Array, scale: Array, unit: float, last: Step | None = None, jacobian: Array | None = None
+        self,
+        hessian: Array,
+        scale: Array,
+        unit: float,
+        last: Step | None = None,
+        jacobian: Array | None = None,
+        before: Quadratic | None = None,
     ) -> Quadratic:
-        """With the `last` step and the current Jacobian, the constraints that it left active are used."""
+        """With the `last` step and the current Jacobian, the constraints that it left active are used.
+
+        If the weight that they had `before` still needs no N, nothing else is tried.
+        """
         sizes = np.ones(self._width)
         sizes[: len(scale)] = scale
         values = hessian * sizes[self._H.rows] * sizes[self._H.cols]
-        H, N = values[self._upper], self._correction(values)
+        H, N = values[self._upper], np.zeros(len(self._plain.rows) - len(self._upper))
         size, P = largest(H), self._subproblem.objective_pattern
         own = self._subproblem.objective_values() * sizes[P.rows] * sizes[P.cols]
-
-        def result(share: float, pattern: Pattern, extra: Array = H[:0], stiffness: Array | None = None) -> Quadratic:
-            scaled = np.concatenate([H, share * N, extra]) / (sizes[pattern.rows] * sizes[pattern.cols])
-            fit = 1.0
-            if last is not None and share > 0:
-                d = last.v[: self._width] / sizes
-                i, j = self._plain.rows, self._plain.cols
-                weights = np.where(i == j, 1, 2) * d[i] * d[j]
-                true, added = float(H @ weights[: len(H)]), float(share * N @ weights[len(H) :])
-                fit = max(true, 0) / (true + added) if true + added > 0 else 1.0
-            return Quadratic(pattern, scaled, stiffness, fit)
-
-        if largest(N) <= 1e-12 * size:
-            return result(0.0, self._plain)
-        if last is None or jacobian is None:
-            shares = _SHARES if len(self._large) else ()
-            return result(_least(lambda t: self._plain_test(1e-10 * size, H, t * N, own), shares, 1.0), self._plain)
-
-        equal, unequal, entries, product, upper, pattern, test = self._augmentation
-        A = self._subproblem.first_order_pattern
-        slopes = self._subproblem.first_order_values(jacobian) * sizes[A.cols]
-        squares = scatter(A.rows, slopes**2, A.shape[0])
-        full = np.divide(size, squares, out=np.zeros_like(squares), where=squares > 0)
-        # An inequality may have to be released. Over a share of the last step, it pulls back with its multiplier.
-        reach = _REACH * largest(last.v[: len(scale)] / scale) * np.sqrt(squares)
-        pull = last.z / np.maximum(reach, 1e-300) * (unequal & (last.z * squares > unit * last.slack))
-        weights = {s: np.where(equal, s * full, np.minimum(pull, s * full)) for s in _STIFFNESSES}
-
-        @cache
-        def normal(s: float) -> Array:
-            return product(slopes[entries] * weights[s][A.rows[entries]], slopes[entries])[upper]
+        stiffened = None if last is None or jacobian is None else self._stiffened(last, jacobian, sizes, size, unit)
 
         def convex(t: float, s: float) -> bool:
-            return test(1e-10 * size, H, t * N, normal(s), own)
+            if stiffened is None or s == 0:
+                return self._plain_test(1e-10 * size, H, t * N, own)
+            return self._augmentation.test(1e-10 * size, H, t * N, stiffened(s)[1], own)
 
+        def result(t: float, s: float) -> Quadratic:
+            pattern = self._augmentation.pattern if s else self._plain
+            stiffness, normal = stiffened(s) if stiffened and s else (None, H[:0])
+            scaled = np.concatenate([H, t * N, normal]) / (sizes[pattern.rows] * sizes[pattern.cols])
+            fit = 1.0 if last is None or t == 0 else self._fit(H, t * N, last.v[: self._width] / sizes)
+            return Quadratic(pattern, scaled, stiffness, fit, 0.0 if t else s)
+
+        if stiffened and before is not None and before.weight and convex(0.0, before.weight):
+            return result(0.0, before.weight)
+        N = self._correction(values)
+        if largest(N) <= 1e-12 * size:
+            return result(0.0, 0.0)
+        if not stiffened:
+            return result(_least(lambda t: convex(t, 0.0), _SHARES if len(self._large) else (), 1.0), 0.0)
         share = _least(lambda t: convex(t, _STIFFNESSES[-1]), _SHARES, 1.0)
         if share == 1:
-            return result(1.0, self._plain)
-        stiff = _least(partial(convex, share), _STIFFNESSES[:-1], _STIFFNESSES[-1])
-        return result(share, pattern, normal(stiff), weights[stiff])
+            return result(1.0, 0.0)
+        return result(share, _least(partial(convex, share), _STIFFNESSES[:-1], _STIFFNESSES[-1]))
+
+    def _stiffened(
+        self, last: Step, jacobian: Array, sizes: Array, size: float, unit: float
+    ) -> Callable[[float], tuple[Array, Array]]:
+        """Return the function that gives, for a weight s, each row's stiffness and the entries of ``s A'A``."""
+
+        @cache
+        def stiffened(s: float) -> tuple[Array, Array]:
+            equal, unequal, entries, product, upper, *_ = self._augmentation
+            A, n = self._subproblem.first_order_pattern, self._model.n
+            slopes = self._subproblem.first_order_values(jacobian) * sizes[A.cols]
+            squares = scatter(A.rows, slopes**2, A.shape[0])
+            full = np.divide(s * size, squares, out=np.zeros_like(squares), where=squares > 0)
+            # An inequality may have to be released. Over a share of the last step, it pulls back with its multiplier.
+            reach = _REACH * largest(last.v[:n] / sizes[:n]) * np.sqrt(squares)
+            pull = last.z / np.maximum(reach, 1e-300) * (unequal & (last.z * squares > unit * last.slack))
+            weights = np.where(equal, full, np.minimum(pull, full))
+            return weights, product(slopes[entries] * weights[A.rows[entries]], slopes[entries])[upper]
+
+        return stiffened
+
+    def _fit(self, H: Array, added: Array, d: Array) -> float:
+        i, j = self._plain.rows, self._plain.cols
+        weights = np.where(i == j, 1, 2) * d[i] * d[j]
+        true, extra = float(H @ weights[: len(H)]), float(added @ weights[len(H) :])
+        return max(true, 0) / (true + extra) if true + extra > 0 else 1.0
 
 
-def _least(holds: Any, candidates: tuple[float, ...], otherwise: float) -> float:
+def _least(holds: Callable[[float], bool], candidates: tuple[float, ...], otherwise: float) -> float:
     """Return the first candidate for which a monotone condition holds. It is usually the very first."""
     low, high, middle = 0, len(candidates), 0
     while low < high:

@@ -86,7 +86,8 @@ class FullStep:
         if hessian is not None:
             # Which constraints are active changes under a frozen model, so only an exact one relies on it.
             active = last if self.jacobian == "exact" else None
-            quadratic = local.curvature.convexified(hessian, scale, context.floor(origin, point), active, jacobian)
+            unit, before = context.floor(origin, point), None if old is None else old.quadratic
+            quadratic = local.curvature.convexified(hessian, scale, unit, active, jacobian, before)
         return Linearization(point, scale, jacobian, 0.0, quadratic, 0, last)
 
     def solve(self, context: Context, origin: Origin, at: Linearization) -> Step:

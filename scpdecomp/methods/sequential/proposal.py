@@ -19,8 +19,6 @@ _STEERING_SHARE = 0.1
 # Multiples of the objective's size: the largest penalty, and the largest multiplier that is believed.
 _PENALTY_RANGE, _MULTIPLIER_RANGE = 1e10, 1e6
 _TIE_BREAK, _LEAST_DAMPING = 1e-6, 1e-3
-# A change of merit within this multiple of the noise calls for a more accurate solve.
-NEAR_NOISE = 1e3
 _FINEST = 1e-12
 
 
@@ -43,7 +41,7 @@ class State(NamedTuple):
     recent: tuple[tuple[float, Array], ...] = ()
     damping: float = 1.0
     verdict: Verdict = UNJUDGED
-    # Iterations in a row that gained nothing above rounding; after the first, the solver is asked for all it can give.
+    # Iterations in a row that gained nothing above rounding, and whether the solver is asked for all it can give.
     idle: int = 0
     refining: bool = False
     previous: Array = np.zeros(0)
@@ -154,7 +152,8 @@ class Proposal:
         # An inactive constraint has no multiplier, yet a step may run into it.
         wanted += 1e-2 * max(float(np.mean(wanted * self.sizes)) if len(wanted) else 0.0, self.unit) / self.sizes
         self.prices = np.maximum(wanted, np.sqrt(wanted * state.prices))
-        return step.value <= self.merit(state.point) + NEAR_NOISE * self.noise()
+        # From a feasible point, only the solver's error can keep a step from descending.
+        return self.context.feasible(state.point) or step.value <= self.merit(state.point) + self.noise()
 
     def _steer(self) -> Step:
         point, step = self.state.point, self.solve(persist=True)

@@ -25,7 +25,7 @@ from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Or
 from scpdecomp.methods.sequential.descent import leap
 from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
 from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
-from scpdecomp.methods.sequential.proposal import KEEP, NEAR_NOISE, WIDEN, Proposal, State
+from scpdecomp.methods.sequential.proposal import KEEP, WIDEN, Proposal, State
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_number
 from scpdecomp.runtime.status import Status
@@ -36,6 +36,8 @@ from scpdecomp.subproblem.model import Point
 _TIMID = 1.3
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-11, 1e3
 _RECENT, _RESTARTS, _PATIENCE = 2, 3, 5
+# The solver is asked for all it can give after a promise this near to its noise, or a residual this small.
+_NEAR_NOISE, _NEAR_END = 1e3, 1e-4
 _PHASE_ONE = PhaseOne(split=True)
 
 
@@ -110,6 +112,7 @@ class TrustRegion:
         if report.status is None and stuck:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
 
+        near = promised <= _NEAR_NOISE * proposal.noise() or verdict.stationarity <= _NEAR_END
         # Each uphill step uses up the iterates that allowed it, so the merit cannot go round in circles.
         recent = (*state.recent, (point.value, proposal.violations(point)))[-_RECENT:]
         return state._replace(
@@ -128,7 +131,7 @@ class TrustRegion:
             damping=proposal.damping if ratio >= KEEP else 1.0,
             verdict=verdict,
             idle=idle,
-            refining=state.refining or (promised <= NEAR_NOISE * proposal.noise() and report.feasible),
+            refining=state.refining or (near and report.feasible),
             previous=point.x,
             momentum=momentum,
             history=history,
