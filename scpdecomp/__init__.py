@@ -5,8 +5,10 @@ from scpdecomp import feedback
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import bilinear, inverse, linearize, overestimate
 from scpdecomp.marks.outside import external, shooting
+from scpdecomp.problems.block import Block
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.scenarios import Scenarios
+from scpdecomp.problems.separable import Separable
 from scpdecomp.problems.tracker import Feedback, Tracker, TrackerStep
 from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
@@ -17,6 +19,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Batch",
+    "Block",
     "DerivativeCheck",
     "Feedback",
     "Iteration",
@@ -24,6 +27,7 @@ __all__ = [
     "Problem",
     "Result",
     "Scenarios",
+    "Separable",
     "Status",
     "Tracker",
     "TrackerStep",

@@ -26,6 +26,20 @@ from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.explain import Explanation, explain
 
 
+def checked_constraints(constraints: Any) -> list[cp.Constraint]:
+    listed = list(constraints) if isinstance(constraints, Iterable) else [] if constraints is None else [constraints]
+    for k, constraint in enumerate(listed):
+        if not isinstance(constraint, cp.Constraint):
+            raise ModelError(f"Constraint {k} is {constraint!r}, which is not a CVXPY constraint.")
+    return listed
+
+
+def checked_parts(objective: Any, constraints: Any) -> list[cp.Constraint]:
+    if not isinstance(objective, cp.Minimize | cp.Maximize):
+        raise ModelError(f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {type(objective).__name__}.")
+    return checked_constraints(constraints)
+
+
 class Problem:
     """A problem stated in CVXPY, whose nonconvex parts are marked by the user or automatically.
 
@@ -40,16 +54,7 @@ class Problem:
     def __init__(
         self, objective: cp.Minimize | cp.Maximize, constraints: Iterable[cp.Constraint] | None = None
     ) -> None:
-        if not isinstance(objective, cp.Minimize | cp.Maximize):
-            raise ModelError(
-                f"The objective must be cp.Minimize(...) or cp.Maximize(...), not {type(objective).__name__}."
-            )
-        if isinstance(constraints, cp.Constraint):
-            constraints = [constraints]
-        self._objective, self._constraints = objective, list(() if constraints is None else constraints)
-        for k, constraint in enumerate(self._constraints):
-            if not isinstance(constraint, cp.Constraint):
-                raise ModelError(f"Constraint {k} is {constraint!r}, which is not a CVXPY constraint.")
+        self._objective, self._constraints = objective, checked_parts(objective, constraints)
         self._sign = 1.0 if isinstance(objective, cp.Minimize) else -1.0
         self._lazy: Compiled | None = None
 

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, dense
+from scpdecomp.arrays import Array, Indices, dense
 from scpdecomp.errors import ModelError
 from scpdecomp.runtime.options import require_count
 from scpdecomp.subproblem.leaves import Leaves
@@ -61,6 +61,17 @@ class ScenarioTable:
                 for parameter in self._computed:
                     vector.write(theta, parameter, checked(self._leaves, parameter, parameter.value, stacked=False))
         return theta
+
+    def thetas(self, indices: Indices) -> Array:
+        """Return the parameter vectors of several scenarios as rows."""
+        if self._loader is not None or self._computed:
+            return np.array([self.theta(index) for index in indices.tolist()])
+        thetas = np.tile(self._base, (len(indices), 1))
+        for parameter, rows in self._arrays:
+            # Transposed, each row's entries are in column-major order.
+            columns = rows[indices].T.reshape(parameter.size, len(indices))
+            self._leaves.theta.write_many(thetas, parameter, columns.T)
+        return thetas
 
     def _given(self, index: int) -> Array:
         if self._loader is None:

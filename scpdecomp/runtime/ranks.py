@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 
 T = TypeVar("T")
@@ -112,6 +114,31 @@ class Ranks:
 
     def any(self, flag: bool) -> bool:
         return flag if self.size == 1 else any(self._comm.allgather(flag))
+
+    def total(self, size: int, work: Callable[[], Sequence[Any]], largest: bool = False) -> Array:
+        """Add up, or take the largest of, the numbers and arrays that `work` returns, in one call on one buffer.
+
+        `size` is their total length. If any rank raises, all do.
+        """
+        if self.size == 1:
+            return np.concatenate([np.ravel(part) for part in work()], dtype=float)
+        from mpi4py import MPI
+
+        buffer, errors = np.zeros(size + 1), []
+        try:
+            np.concatenate([np.ravel(part) for part in work()], out=buffer[:-1])
+        except BaseException as error:
+            buffer[-1] = 1
+            errors.append(error)
+        self._comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX if largest else MPI.SUM)
+
+        def reraise() -> None:
+            if errors:
+                raise errors[0]
+
+        if buffer[-1]:
+            self.gather(reraise)
+        return buffer[:-1]
 
     def agree(self, work: Callable[[], T]) -> T:
         """Run `work` here and return its answer, which stays on this rank. If any rank raises, all do."""

@@ -73,6 +73,13 @@ class ConicForm:
         _, at_q, at_A, at_b, _ = self._ends
         return Numbers(values[:at_q], values[at_q : at_A - 1], values[at_A - 1], values[at_A:at_b], values[at_b:])
 
+    def stacked(self, parameters: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """Return what `numbers` does, with a row for each row of parameters."""
+        tensor = self._numbers.pattern.matrix(self._numbers.values)
+        values = (tensor @ np.vstack([np.ones(len(parameters)), parameters.T])).T
+        _, at_q, at_A, at_b, _ = self._ends
+        return values[:, :at_q], values[:, at_q : at_A - 1], values[:, at_A - 1], values[:, at_A:at_b], values[:, at_b:]
+
 
 def _cones(dims: Any) -> Cones:
     return Cones(

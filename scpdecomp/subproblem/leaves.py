@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, dense, positions
 from scpdecomp.errors import ModelError
+from scpdecomp.marks.total import Total
 from scpdecomp.subproblem.describe import describe
 
 
@@ -79,6 +80,9 @@ class Vector:
     def write(self, vector: Array, leaf: Any, value: Array) -> None:
         vector[self.spans[leaf.id]] = value.ravel(order="F")[self._sources[leaf.id]]
 
+    def write_many(self, vectors: Array, leaf: Any, flattened: Array) -> None:
+        vectors[:, self.spans[leaf.id]] = flattened[:, self._sources[leaf.id]]
+
     def read(self, vector: Array, leaf: Any) -> Array:
         index = self.entries[leaf.id]
         return np.where(index < 0, 0.0, vector[index]).reshape(leaf.shape, order="F")
@@ -120,6 +124,8 @@ class Leaves:
     def _collect(self, node: Any, root: Any) -> None:
         if isinstance(node, cp.Variable | cp.Parameter):
             kind = type(node).__name__
+            if isinstance(node, Total):
+                raise ModelError(f"{node.name()} belongs in the coupling constraints of a Separable, and nowhere else.")
             if node.is_complex():
                 raise ModelError(f"{kind} {node.name()} is complex. State its real and imaginary parts separately.")
             if isinstance(node, cp.Variable):

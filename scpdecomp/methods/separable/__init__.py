@@ -1,0 +1,1 @@
+"""Decomposition methods for blocks that affine constraints tie together."""

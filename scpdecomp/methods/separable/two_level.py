@@ -1,0 +1,126 @@
+"""Two-level sequential convex programming: Algorithm 10.2.1 of Tran Dinh's thesis.
+
+    x+ = argmin  sum of the blocks' convex models at x  +  beta |x+ - x|^2 / 2   subject to the coupling
+
+The subproblem is strongly convex, and Algorithm 7.6.1 solves it from the last multipliers, until its residual is
+small beside the step. The thesis takes beta from Lipschitz constants. Here it follows the models' measured error,
+and a step whose error the proximal term does not cover is taken back. A nonconvex constraint enters the objective
+with a penalty, which grows while the steps settle at a point that violates it.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.separable.excessive_gap import Pair, Round, Scheme, is_over
+from scpdecomp.methods.separable.metric import Metric, metric_for
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.status import Status
+
+_MOST_INNER, _INNER_SHARE = 1000, 0.1
+# Lemma 10.1.4 gives descent for an error of up to twice the proximal term.
+_COVERED = 1.5
+_BETA_RANGE, _PRICE_RANGE = (1e-6, 1e14), 1e8
+
+
+class State(NamedTuple):
+    """`metric` is that of ``beta = 1``, and `unit` the size of the objective's slope along one variable."""
+
+    report: Report
+    metric: Metric
+    unit: float
+    beta: float
+    price: float
+
+
+@dataclass(frozen=True)
+class TwoLevel:
+    tolerance: ClassVar[float] = 1e-4
+    iterations: ClassVar[int] = 2000
+
+    def start(self, context: Context) -> tuple[State, Report]:
+        share = context.share
+        x = np.clip(np.nan_to_num(context.start), share.lower, share.upper)
+        context.ranks.agree(lambda: share.linearize(x, 0.0))
+        unit = context.add(0, 1, lambda: [share.coefficients])[0] / context.n * context.typical or 1.0
+        context.ranks.agree(lambda: share.linearize(x, unit))
+        report = context.measure(x, np.zeros(context.m))[0]
+        return State(report, metric_for(context, _scale(context, x) ** -2), unit, unit, unit), report
+
+    def step(self, context: Context, state: State) -> tuple[State, Report]:
+        share, (old, metric, unit, beta, price) = context.share, state
+        assert old.z is not None
+        weight = beta * metric.columns
+        round_ = Round(Metric(weight, beta * metric.rows), old.x, old.z, proximal=weight)
+        y, count = _multipliers(context, round_, feasible=old.stationarity <= context.tol)
+        prices, scale, kept = share.prices(y), _scale(context, old.x), []
+
+        def own() -> tuple[float, ...]:
+            x, least = share.least(prices, weight, old.x)
+            kept.append(x)
+            true, proximal = share.measure(x, derivatives=True), float(weight @ (x - old.x) ** 2) / 2
+            error = true.value + price * true.nonconvex_violation + prices @ x + proximal - least
+            return error, proximal, abs(least), (weight * scale) @ np.abs(x - old.x), true.nonconvex_violation
+
+        error, proximal, magnitude, force, missed = context.add(0, 5, own)
+        x, error = kept[0], error - 1e-8 * (magnitude + context.floor)
+        details = {"beta": beta, "inner": count + 1}
+        share_used = error / proximal if proximal else 0.0
+        beta = max(beta * min(max(1.2 * share_used, 0.5), 4.0), _BETA_RANGE[0] * unit) if math.isfinite(error) else 4 * beta
+        if not (share_used <= _COVERED and math.isfinite(error)):
+            report = Report(old.x, old.value, old.violation, old.feasible, old.stationarity, y, details=details)
+            if beta > _BETA_RANGE[1] * unit:
+                report.status, report.message = Status.STALLED, "The convex models fail however short the step is."
+            return state._replace(report=report, beta=beta), report
+
+        report, residual = context.measure(x, y, **details)
+        size = context.size(report.value)
+        report.stationarity = (force + float(np.abs(y) @ np.abs(residual))) / size
+        coupled = context.report(x, y, report.value, residual).feasible
+        if report.feasible and report.stationarity <= context.tol:
+            report.status, report.message = Status.CONVERGED, "The optimality conditions hold."
+        elif missed > context.tol and force <= 1e-2 * price * missed:
+            price *= 4
+            if price > _PRICE_RANGE * unit:
+                report.status = Status.LOCALLY_INFEASIBLE
+                report.message = "The blocks' violation has a local minimum above zero here. Try another start."
+        if report.status is None and (count >= _MOST_INNER or report.value < old.value - 1e3 * context.size(old.value)):
+            context.refute(report, [metric.rows * residual, y] * (not coupled))
+        if report.status is None:
+            context.ranks.agree(lambda: share.linearize(x, price))
+            columns = _scale(context, x) ** -2
+            if context.largest(lambda: np.abs(np.log(columns / metric.columns)).max(initial=0.0)) > 2:
+                metric = metric_for(context, columns)
+        return State(report, metric, unit, beta, price), report
+
+
+def _scale(context: Context, x: Array) -> Array:
+    extent = np.maximum(context.share.upper, -context.share.lower)
+    return np.maximum(np.abs(x), np.where(extent > 0, np.minimum(extent, 1.0), 1.0))
+
+
+def _multipliers(context: Context, round_: Round, feasible: bool) -> tuple[Array, int]:
+    """Return multipliers whose minimiser nearly meets the coupling, or is `feasible`, and the iterations taken."""
+
+    def is_enough(scheme: Scheme, pair: Pair) -> bool:
+        error = scheme.coupling_error(pair)
+        floor = 1e-2 * float((context.limits * np.sqrt(round_.metric.rows)).min(initial=np.inf))
+        if feasible and (np.abs(context.excess(pair.residual)) > context.limits / 2).any():
+            return False
+        return error <= max(_INNER_SHARE * math.sqrt(2 * pair.moved), floor)
+
+    count = 0
+    while count < _MOST_INNER:
+        scheme = Scheme(context, round_, values=False)
+        pair, count = scheme.first(), count + 1
+        if is_enough(scheme, pair):
+            return pair.y, count
+        first_error = scheme.error(pair)
+        while count < _MOST_INNER and not (is_enough(scheme, pair) or is_over(scheme, pair, first_error, 2 * count)):
+            pair, count = scheme.dual_step(pair, damped=False), count + 1
+        round_ = round_._replace(y=pair.y)
+    return round_.y, count

@@ -1,0 +1,184 @@
+"""Checks the blocks and their coupling, and works out where each variable and row stands."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from scpdecomp.arrays import Array, Indices, join, offsets, positions
+from scpdecomp.errors import ModelError
+from scpdecomp.marks.atoms import Mark
+from scpdecomp.marks.total import Total
+from scpdecomp.problems.block import Block
+from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.scenarios import ScenarioTable
+from scpdecomp.runtime.result import Directory
+from scpdecomp.solvers import conic
+from scpdecomp.subproblem.constraints import state
+from scpdecomp.subproblem.derivatives.tape import Tape
+from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.leaves import Vector, value_of, walk
+
+
+class Member:
+    """A block within a problem. Its `totals` are compiled with it, as constraints after its own."""
+
+    def __init__(self, number: int, block: Block, totals: list[Total], sign: float) -> None:
+        self.number, self.block, self.totals = number, block, totals
+        self.stated = [state(constraint) for constraint in block.constraints]
+        self.sums = range(len(self.stated), len(self.stated) + len(totals))
+        summed = [state(cp.Zero(total.summand)) for total in totals]
+        try:
+            self.compiled = Compiled(block.objective.expr, sign, self.stated + summed)
+        except ModelError as error:
+            raise ModelError(f"Block {number}: {error}") from error
+        self.leaves, self.is_template = self.compiled.leaves, block._data is not None
+        self.count = 1
+        self.table: ScenarioTable | None = None
+
+    def read_data(self) -> None:
+        try:
+            if self.is_template:
+                self.table = ScenarioTable(self.block._data, self.leaves)
+                self.count = self.table.count
+            else:
+                self._theta = self.leaves.parameter_values()
+            self.start = self.leaves.start_values()
+        except ModelError as error:
+            raise ModelError(f"Block {self.number}: {error}") from error
+        if not self.count:
+            raise ModelError(f"Block {self.number} has no copies: its data has no rows.")
+
+    def thetas(self, copies: Indices) -> Array:
+        return self._theta[None] if self.table is None else self.table.thetas(copies)
+
+
+class Assembly:
+    """The coupling is ``matrix @ [single variables, totals] + constant``, followed by rows that equate shared copies.
+
+    A *single* variable has one value. The coupling reads it from the first copy of the first block that has it.
+    A result's x holds each block's copies in turn.
+    """
+
+    def __init__(self, blocks: Sequence[Block], coupling: Sequence[cp.Constraint]) -> None:
+        if len({type(block.objective) for block in blocks}) > 1:
+            raise ModelError("Some blocks minimise and others maximise. Negate the objectives of one kind.")
+        self.sign = 1.0 if isinstance(blocks[0].objective, cp.Minimize) else -1.0
+        self.coupling = [state(constraint) for constraint in coupling]
+        uses = Counter(id_ for block in blocks for id_ in block._variables)
+        self.single = {id_ for id_, count in uses.items() if count > 1} | {v.id for b in blocks for v in b._shared}
+        self.single |= {id_ for block in blocks if block._data is None for id_ in block._variables}
+        used: dict[int, Any] = {}
+        for k, stated in enumerate(self.coupling):
+            self._check(k, blocks, uses)
+            used |= {leaf.id: leaf for leaf in stated.source.variables()}
+        totals = [leaf for leaf in used.values() if isinstance(leaf, Total)]
+        self.members = [Member(k, b, [t for t in totals if t.block is b], self.sign) for k, b in enumerate(blocks)]
+        self.holders: dict[int, list[Member]] = {}
+        for member in self.members:
+            for variable in member.leaves.x.leaves:
+                self.holders.setdefault(variable.id, []).append(member)
+
+        self.inputs = Vector(list(used.values()))
+        self._parameters = Vector(list({p.id: p for c in coupling for p in c.parameters()}.values()))
+        fixed = self._parameters.size
+        index = self._parameters.entries | {k: np.where(i < 0, -1, i + fixed) for k, i in self.inputs.entries.items()}
+        self._tape = Tape([stated.args[0] for stated in self.coupling], index, fixed, self.inputs.size)
+
+    def _check(self, k: int, blocks: Sequence[Block], uses: Counter[int]) -> None:
+        stated = self.coupling[k]
+        name = f"Coupling constraint {k}, {describe(stated.source)},"
+        nodes = list(walk(stated.args))
+        if not (stated.is_elementwise and stated.args[0].is_affine()) or any(isinstance(n, Mark) for n in nodes):
+            raise ModelError(f"{name} is not affine. Give each nonlinear term a variable in its block.")
+        for node in nodes:
+            if isinstance(node, Total) and not any(node.block is block for block in blocks):
+                raise ModelError(f"{name} has {node.name()}, whose block is not among the problem's.")
+            if isinstance(node, cp.Variable) and not isinstance(node, Total):
+                if node.id not in uses:
+                    raise ModelError(f"{name} uses {node.name()}, which is a variable of no block.")
+                if node.id not in self.single:
+                    raise ModelError(f"{name} uses {node.name()}, which each copy has its own of. Use block.sum(...).")
+
+    def read_data(self) -> None:
+        """Take the parameters' current values."""
+        for member in self.members:
+            member.read_data()
+        theta = np.zeros(self._parameters.size)
+        for parameter in self._parameters.leaves:
+            if value_of(parameter) is None:
+                hint = "If it is a block's data, put it inside block.sum(...)."
+                raise ModelError(f"Parameter {parameter.name()} of the coupling has no value. {hint}")
+            self._parameters.write(theta, parameter, value_of(parameter))  # type: ignore[arg-type]
+        work = self._tape.run(theta, np.zeros(self.inputs.size))
+        self.constant, slopes = self._tape.values(work), self._tape.differentiate(work).values
+        self.matrix = sp.csc_array(self._tape.jacobian_pattern.matrix(slopes))
+        broken = ~np.isfinite(self.constant + self.matrix.sum(axis=1))
+        if broken.any():
+            raise ModelError(f"There is NaN or infinite data in {self.name(int(broken.argmax()))}.")
+        self.firsts = offsets([member.count for member in self.members])
+        self.starts = offsets([member.count * member.leaves.x.size for member in self.members])
+        # For each variable that several copies hold: the first row that equates them, and each holder's first copy.
+        self.consensus: dict[int, tuple[int, dict[int, int]]] = {}
+        self.m = self._tape.size
+        for id_, holders in self.holders.items():
+            before, span = offsets([member.count for member in holders]), holders[0].leaves.x.spans[id_]
+            if id_ in self.single and before[-1] > 1:
+                self.consensus[id_] = self.m, {member.number: int(at) for member, at in zip(holders, before)}
+                self.m += int(before[-1] - 1) * (span.stop - span.start)
+        unequal = [np.full(stated.args[0].size, stated.kind == conic.NONNEG) for stated in self.coupling]
+        self.unequal = join([*unequal, np.zeros(self.m - self._tape.size, bool)], bool)
+
+    def name(self, row: int) -> str:
+        if row >= self._tape.size:
+            id_ = [id_ for id_, (first, _) in self.consensus.items() if first <= row][-1]
+            variable = self.holders[id_][0].block._variables[id_]
+            return f"the agreement of the blocks on {variable.name()}"
+        k = int(np.searchsorted(self._tape.starts, row, "right")) - 1
+        entry = f"entry {row - self._tape.starts[k]} of " * (self.coupling[k].args[0].size > 1)
+        return f"{entry}coupling constraint {k}, {describe(self.coupling[k].source)}"
+
+    def columns(self, member: Member, copies: Indices, stride: int, sums: Any, added: Array) -> tuple[Any, Array]:
+        """Return the coupling's columns for these copies, and what they add to its constant."""
+        size, own_rows = len(copies) * stride, self._tape.size
+        on_totals = self.matrix[:, join([np.arange(self.inputs.size)[self.inputs.spans[t.id]] for t in member.totals])]
+        matrix, constant = sp.csc_array(on_totals @ sums), np.append(on_totals @ added, np.zeros(self.m - own_rows))
+        matrix.resize((self.m, size))
+        rows, cols, values = [], [], []
+        for id_, span in member.leaves.x.spans.items():
+            is_home, entries = self.holders[id_][0] is member and copies[0] == 0, np.arange(span.start, span.stop)
+            if is_home and id_ in self.inputs.spans:
+                part = self.matrix[:, self.inputs.spans[id_]].tocoo()
+                rows, cols, values = rows + [part.row], cols + [span.start + part.col], values + [part.data]
+            if id_ in self.consensus:
+                first, before = self.consensus[id_]
+                (others,) = np.nonzero(before[member.number] + copies)
+                rank = before[member.number] + copies[others] - 1
+                rows.append((first + len(entries) * rank[:, None] + np.arange(len(entries))).ravel())
+                cols.append((stride * others[:, None] + entries).ravel())
+                values.append(np.ones(len(rows[-1])))
+                if is_home:
+                    count = sum(holder.count for holder in self.holders[id_]) - 1
+                    rows.append(first + np.arange(count * len(entries)))
+                    cols.append(np.tile(entries, count))
+                    values.append(-np.ones(len(rows[-1])))
+        if rows:
+            matrix = matrix + sp.csc_array((join(values, float), (join(rows), join(cols))), shape=matrix.shape)
+        return matrix, constant
+
+    def directory(self) -> Directory:
+        variables = {}
+        for id_, (member, *_) in self.holders.items():
+            variable, x = member.block._variables[id_], member.leaves.x
+            index = x.entries[id_].reshape(variable.shape, order="F")
+            starts = self.starts[member.number] + x.size * np.arange(member.count).reshape(-1, *[1] * variable.ndim)
+            index = np.where(index < 0, -1, index + starts)
+            variables[id_] = variable.name(), index[0] if id_ in self.single else index
+        duals = {
+            stated.source.id: [(first + positions(stated.args[0].shape), 1.0)]
+            for stated, first in zip(self.coupling, self._tape.starts)
+        }
+        return Directory(variables, duals)

@@ -1,0 +1,93 @@
+"""Deals the copies of the blocks out to the ranks, builds this rank's arrays, and collects the answer."""
+
+import time
+
+import numpy as np
+import scipy.sparse as sp
+
+from scpdecomp.arrays import Array, Indices, join
+from scpdecomp.errors import ModelError
+from scpdecomp.problems.assembly import Assembly, Member
+from scpdecomp.runtime.ranks import Ranks
+from scpdecomp.solvers.batched.pieces import block_name
+from scpdecomp.solvers.recovery import Solver
+from scpdecomp.subproblem.blocks.share import Family, Share
+from scpdecomp.subproblem.blocks.template import Template
+from scpdecomp.subproblem.model import Model
+from scpdecomp.subproblem.start import draw
+
+_DRAWS = 60
+
+
+def _start(model: Model, given: Array, rng: np.random.Generator, owner: Indices) -> Array:
+    """Return a point at which a nonconvex block can be linearized."""
+    for attempt in range(_DRAWS):
+        drawn = draw(model, rng)
+        x = model.clip(np.where(np.isnan(given), drawn, given + 1e-4 * attempt * drawn))
+        if model.usable(model.point(x)):
+            return x
+    raise ModelError(f"{block_name(*owner)} is not finite and differentiable at its start. Give its variables values.")
+
+
+class Distribution:
+    """Counted through all blocks, copy i goes to rank ``i % size``. Only `collect` communicates."""
+
+    def __init__(self, assembly: Assembly, ranks: Ranks, solver: Solver, seed: int) -> None:
+        self._assembly, self._ranks, self.compiling = assembly, ranks, 0.0
+        self._own: list[tuple[Member, Indices]] = []
+        families, forms, columns, points, first = [], [], [], [], 0
+        self.constant = np.zeros(assembly.m)
+        for member, before in zip(assembly.members, assembly.firsts):
+            copies = np.arange((ranks.rank - before) % ranks.size, member.count, ranks.size)
+            if not len(copies):
+                continue
+            ranks.task = f"block {member.number}" if ranks.size > 1 else ""
+            thetas = member.thetas(copies)
+            template = self._template(member, thetas)
+            owners = np.column_stack([np.full(len(copies), member.number), copies if member.is_template else [-1]])
+            x = np.zeros((len(copies), len(template.own)))
+            x[:, : template.model.n] = member.start
+            for k in range(0 if template.convex else len(copies)):
+                rng = np.random.default_rng([seed, before + copies[k]])
+                x[k, : template.model.n] = _start(member.compiled.bind(thetas[k]), member.start, rng, owners[k])
+            families.append(Family(template, member.compiled.bind, thetas, owners, slice(first, first + x.size)))
+            forms.append(template.forms(thetas, member.compiled.bind, np.nan_to_num(x), 0.0))
+            matrix, constant = assembly.columns(member, copies, x.shape[1], *template.sums(forms[-1]))
+            self.constant += constant
+            columns.append(matrix)
+            points.append(x.ravel())
+            self._own.append((member, copies))
+            first += x.size
+        ranks.task = ""
+        A = sp.csc_array(sp.hstack(columns, format="csc")) if columns else sp.csc_array((assembly.m, 0))
+        self.share, self.start = Share(families, forms, A, solver), join(points, float)
+
+    def _template(self, member: Member, thetas: Array) -> Template:
+        began, model = time.perf_counter(), member.compiled.bind(thetas[0])
+        for parameter in member.leaves.theta.leaves:
+            values = thetas[:, member.leaves.theta.spans[parameter.id]]
+            if parameter.id in model.by_value and (values != values[0]).any():
+                raise ModelError(
+                    f"Block {member.number} would have to be compiled for each value of {parameter.name()}, as for an "
+                    "exponent. Make a block for each value."
+                )
+        if Template not in model.cache:
+            model.cache[Template] = Template(model, member.sums)
+        self.compiling += time.perf_counter() - began
+        return model.cache[Template]
+
+    def collect(self, x: Array) -> Array:
+        """Return, on every rank, the variables of all copies."""
+
+        def own() -> list[tuple[int, Indices, Array]]:
+            parts = zip(self._own, self.share.families)
+            return [
+                (member.number, copies, x[family.span].reshape(len(copies), -1)[:, : member.leaves.x.size])
+                for (member, copies), family in parts
+            ]
+
+        starts = self._assembly.starts
+        whole = np.empty(starts[-1])
+        for number, copies, values in (part for parts in self._ranks.gather(own) for part in parts):
+            whole[starts[number] : starts[number + 1]].reshape(-1, values.shape[1])[copies] = values
+        return whole

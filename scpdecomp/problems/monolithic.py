@@ -1,0 +1,78 @@
+"""A separable problem written out as one `Problem`, which serves as the reference."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from scpdecomp.arrays import Array, flat, join
+from scpdecomp.problems.assembly import Assembly
+from scpdecomp.problems.problem import Problem
+from scpdecomp.runtime.result import Result
+from scpdecomp.subproblem.leaves import settings_of, value_of
+
+
+def _substituted(expr: cp.Expression, leaves: Mapping[int, cp.Expression], done: dict[int, Any]) -> cp.Expression:
+    if not expr.args:
+        return leaves.get(getattr(expr, "id", -1), expr)
+    if id(expr) not in done:
+        done[id(expr)] = expr, expr.copy([_substituted(arg, leaves, done) for arg in expr.args])
+        for setting in settings_of(expr):
+            name = "p" if vars(expr).get("p") is setting else "M"
+            setattr(done[id(expr)][1], name, _substituted(setting, leaves, done))
+    return done[id(expr)][1]
+
+
+def _twin(variable: cp.Variable) -> cp.Variable:
+    """Return a new variable with the same start and attributes, other than bounds, which may be data."""
+    attributes = {name: value for name, value in variable.attributes.items() if value and name != "bounds"}
+    twin = cp.Variable(variable.shape, name=variable.name(), **attributes)
+    twin._value = variable._value
+    return twin
+
+
+class Monolithic:
+    def __init__(self, assembly: Assembly) -> None:
+        single: dict[int, Any] = {}
+        terms, constraints = [], []
+        summands: dict[int, list[cp.Expression]] = {}
+        self._copies: list[tuple[Any, dict[int, Any]]] = []
+        for member in assembly.members:
+            leaves, bounds = member.leaves, []
+            for variable in leaves.x.leaves:
+                if variable.attributes["bounds"] is not None:
+                    variable._bound_domain(variable, bounds)
+                if variable.id in assembly.single:
+                    single.setdefault(variable.id, _twin(variable))
+            for theta in member.thetas(np.arange(member.count)):
+                own = {p.id: cp.Constant(leaves.theta.read(theta, p)) for p in leaves.theta.leaves}
+                own |= {v.id: single[v.id] if v.id in single else _twin(v) for v in leaves.x.leaves}
+                done: dict[int, Any] = {}
+                terms.append(_substituted(member.block.objective.expr, own, done))
+                for constraint in (*member.block.constraints, *bounds):
+                    constraints.append(constraint.copy([_substituted(arg, own, done) for arg in constraint.args]))
+                    constraints[-1].id = cp.lin_ops.lin_utils.get_id()
+                for total in member.totals:
+                    summands.setdefault(total.id, []).append(_substituted(total.summand, own, done))
+                self._copies.append((leaves.x, own))
+        single |= {id_: _added(parts) for id_, parts in summands.items()}
+        self._coupling = [stated.restate([_substituted(stated.args[0], single, {})]) for stated in assembly.coupling]
+        sense = cp.Minimize if assembly.sign > 0 else cp.Maximize
+        self.problem = Problem(sense(_added(terms)), constraints + self._coupling)
+
+    def x(self) -> Array:
+        """Return the variables' values, with each block's copies in turn."""
+        parts = []
+        for vector, own in self._copies:
+            parts.append(np.zeros(vector.size))
+            for variable in vector.leaves:
+                vector.write(parts[-1], variable, value_of(own[variable.id]))
+        return join(parts, float)
+
+    def y(self, result: Result) -> Array | None:
+        return None if result._z is None else join([flat(result.dual(c)) for c in self._coupling], float)
+
+
+def _added(terms: list[cp.Expression]) -> cp.Expression:
+    return terms[0] if len(terms) == 1 else cp.atoms.affine.add_expr.AddExpression(terms)

@@ -1,0 +1,1 @@
+"""Solvers for many small, independent problems of one shape."""

@@ -1,0 +1,1 @@
+"""The blocks of a separable problem as arrays, spread over the ranks."""
