@@ -83,7 +83,11 @@ def spectrum(tones=16, users=3):
     def rate(power, channel, price):
         return cp.sum(cp.log(channel @ power + noise)) - price @ power - users * np.log(noise)
 
-    power, channel, price = cp.Variable(users, name="power", bounds=[0, 1]), cp.Parameter((users, users)), cp.Parameter(users)
+    power, channel, price = (
+        cp.Variable(users, name="power", bounds=[0, 1]),
+        cp.Parameter((users, users)),
+        cp.Parameter(users),
+    )
     block = scp.Block(cp.Maximize(rate(power, channel, price)), data={channel: channels, price: prices})
 
     def whole():
@@ -123,7 +127,7 @@ def routing(links=24, nodes=6, commodities=2, seed=0):
     def whole():
         U, V = cp.Variable((links, commodities), nonneg=True), cp.Variable(links, nonneg=True)
         cost = cp.Minimize(lengths @ cp.sum(U, axis=1) - cp.sum(cp.entr(V)))
-        return cp.Problem(cost, [cp.sum(U, axis=1) - V == free, incidence.T @ U == supply])
+        return cp.Problem(cost, [cp.sum(U, axis=1) - V == free, supply == incidence.T @ U])
 
     return scp.Separable([link], [link.sum(cp.outer(ends, u)) == supply]), whole
 
@@ -131,7 +135,12 @@ def routing(links=24, nodes=6, commodities=2, seed=0):
 def nonconvex(m=10, n=100, seed=0):
     """Problem 10.3.1, with absolute values of quadratics. It has many local minima."""
     rng = np.random.default_rng(seed)
-    (d, e, q), c, p, A = rng.uniform(-1, 1, (3, n)), rng.uniform(-0.5, 0.5, n), rng.random(n), rng.uniform(-1, 1, (m, n))
+    (d, e, q), c, p, A = (
+        rng.uniform(-1, 1, (3, n)),
+        rng.uniform(-0.5, 0.5, n),
+        rng.random(n),
+        rng.uniform(-1, 1, (m, n)),
+    )
     x = cp.Variable(n, name="x", bounds=[0, 1], value=np.full(n, 0.5))
     inner = scp.linearize(cp.multiply(c / 2, x**2) + cp.multiply(d, x) + e)
     cost, balance = cp.Minimize(p @ x**2 / 2 + q @ x + 10 * cp.norm1(inner)), A @ x == A @ rng.random(n)

@@ -94,7 +94,9 @@ class Path:
             pull = 0.0
             with self._share.timed("solver"):
                 for barrier in self.barriers:
-                    centre = barrier.solve(np.zeros(barrier.dense.q.shape), np.zeros(barrier.pieces.x.shape), 1e100, 0.3)
+                    centre = barrier.solve(
+                        np.zeros(barrier.dense.q.shape), np.zeros(barrier.pieces.x.shape), 1e100, 0.3
+                    )
                     points.append(centre.u)
                     pull += barrier.objective_norm(centre)
             return [pull]
@@ -135,6 +137,21 @@ class Path:
         return kept[0]._replace(
             dual=dual, value=value, barrier=barriers, block_steps=steps, residual=residual, extra=total[4 + context.m :]
         )
+
+    def nearby_bound(self, position: Position) -> float:
+        """Return a lower bound on the objective of feasible points up to twice as far out as the minimisers.
+
+        With a Newton decrement of at most 0.3, a barrier of degree n leaves a gap of at most ``(n + n^0.5 / 2) t``.
+        """
+
+        def own() -> list[float]:
+            margin = 0.0
+            for barrier, centre in zip(self.barriers, position.centres):
+                margin += 3 * barrier.confinement(centre.u) + len(centre.u) * (barrier.cones.degree**0.5 / 2 + 0.1)
+            return [margin]
+
+        margin = self.context.add(0, 1, own)[0] + 1.5 * float(self._stiffness @ position.slack**2)
+        return position.dual - position.t * (position.barrier + self.degree + margin)
 
     def coupling_residual(self, position: Position) -> Array:
         """Return ``A x - b``, without the slacks."""
@@ -199,6 +216,9 @@ class Path:
                 right = blocks.tocsr() @ columns
                 total += columns.multiply(right).sum(axis=0) if diagonal else (columns.T @ right).toarray()
             else:
-                left, right = columns.reshape(-1, m), (inverse * columns if n == 1 else inverse @ columns).reshape(-1, m)
+                left, right = (
+                    columns.reshape(-1, m),
+                    (inverse * columns if n == 1 else inverse @ columns).reshape(-1, m),
+                )
                 total += np.einsum("ij,ij->j", left, right) if diagonal else left.T @ right
         return total

@@ -79,16 +79,21 @@ class Context:
     def _squared_reach(self, x: Array) -> float:
         return self.add(0, 1, lambda: [x @ x])[0] + self.n * self.typical**2
 
-    def judge(self, x: Array, y: Array, **details: float) -> Report:
-        """Check feasibility and the duality gap of a convex problem."""
+    def judge(self, x: Array, y: Array, near: float | None = None, /, **details: float) -> Report:
+        """Check feasibility and the duality gap of a convex problem.
+
+        An unbounded block lets the least error in y send the dual to minus infinity. The gap is then taken to a bound
+        that holds for the points within x's own size of it: `near`, if the method has one.
+        """
         y = self.project(y)
         report, residual = self.measure(x, y, **details)
         size, lower = self.size(report.value), self.dual(y, x)
         if np.isfinite(lower):
             report.bound = lower
         if np.isfinite(report.value) and lower < report.value - 1e3 * size:
-            # An unbounded block lets the least error in y send the dual to minus infinity. Bound it near x instead.
-            lower = self.dual(y, x, self.tol * size / self._squared_reach(x)) - self.tol * size / 2
+            if near is None:
+                near = self.dual(y, x, self.tol * size / self._squared_reach(x)) - self.tol * size / 2
+            lower = near
         # An infeasible point can lie below the optimum by about its priced violation.
         gap = max(abs(report.value - lower), float(np.abs(y) @ np.abs(self.excess(residual))))
         report.stationarity = gap / size if np.isfinite(gap) else np.inf

@@ -29,13 +29,11 @@ from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.solvers.batched.pieces import BlockUnbounded, block_name
 from scpdecomp.subproblem.blocks.share import EXACT
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 VARIANTS = ("two-primal", "two-dual", "switching-1", "switching-2", "strongly-convex")
 # A round ends when its residual has fallen to this share, or when it has taken this share of all iterations.
-_ENOUGH, _LONGEST, _SHORTEST = E('EN',0.2), E('LO',0.36), int(E('SH',4))
+_ENOUGH, _LONGEST, _SHORTEST = 0.2, 0.36, 4
 # The diameter, and the constant added to the prox-function, as multiples of the largest distance seen.
-_DIAMETER, _SHIFT = 2.0, E('SF',18)
+_DIAMETER, _SHIFT = 2.0, 18.0
 
 
 class Round(NamedTuple):
@@ -194,7 +192,9 @@ class ExcessiveGap:
             round_ = Round(metric, centre, y, _first_balance(context, metric, centre))
         scheme = Scheme(context, round_)
         pair = scheme.first()
-        return State(round_, pair, columns, scheme.error(pair)), context.report(pair.x, pair.y, pair.value, pair.residual)
+        return State(round_, pair, columns, scheme.error(pair)), context.report(
+            pair.x, pair.y, pair.value, pair.residual
+        )
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
         round_, pair, iterations = state.round, state.pair, state.iterations + 1
@@ -256,7 +256,7 @@ def _first_balance(context: Context, metric: Metric, centre: Array) -> float:
     excess = context.excess(row - context.b)
     distance = math.sqrt(excess @ (metric.rows * excess)) or context.typical * math.sqrt(weights)
     slope = context.coefficients / math.sqrt(weights) if weights else 0.0
-    return E('B0',1)*slope / distance if slope else 1.0
+    return slope / distance if slope else 1.0
 
 
 def _recentred(context: Context, state: State) -> Round:
@@ -267,9 +267,9 @@ def _recentred(context: Context, state: State) -> Round:
     travelled = np.abs(pair.x - old.x) * np.sqrt(state.columns)
     total, count = context.add(0, 2, lambda: (travelled.sum(), np.count_nonzero(state.columns)))
     metric = old.metric
-    if total > 0 and E('AD',1):
-        wanted = state.columns / (E('FL',0.5) + travelled * (count / total))
-        metric = metric_for(context, wanted ** E('MX',0.5) * metric.columns ** (1 - E('MX',0.5)))
+    if total > 0:
+        wanted = state.columns / (0.5 + travelled * (count / total))
+        metric = metric_for(context, np.sqrt(wanted * metric.columns))
     (primal,) = context.add(0, 1, lambda: [metric.columns @ (pair.x - old.x) ** 2])
     dual = float(((pair.y - old.y) ** 2 / metric.rows).sum())
     ratio = math.sqrt(dual / primal) / old.balance if primal else 100.0 if dual else 1.0

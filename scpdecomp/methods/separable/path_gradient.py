@@ -24,9 +24,7 @@ from scpdecomp.methods.separable.metric import largest_eigenvalue
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
-_CUT, _ACCURACY, _MARGIN = E('CU',0.3), E('AC',0.03), 1.05
+_CUT, _CENTRED, _ACCURACY, _MARGIN = 0.3, 0.3, 0.03, 1.05
 
 
 class State(NamedTuple):
@@ -91,20 +89,22 @@ class PathGradient:
             theta = 1.0
         else:
             # The constant must be at least the residual's norm.
-            aim = (at.y - (1 - theta) * y) / theta + t / (E('RH',2) * max(c, length) ** 2 * theta) * rows * gradient
+            aim = (at.y - (1 - theta) * y) / theta + t / (2 * max(c, length) ** 2 * theta) * rows * gradient
             theta *= (math.sqrt(theta**2 + 4) - theta) / 2
             ahead = (1 - theta) * new_y + theta * aim
 
-        wanted = context.tol * context.size(at.value) / path.degree
-        cut = t > wanted and length <= E('CE',0.3) and abs(at.y @ at.residual) <= t * path.degree
-        # The scaled residual hides slow directions, so the violation must fall in step with t.
-        cut = cut and bool((np.abs(at.residual) <= E('FO',0.3) * context.limits * t / wanted).all())
+        allowed = context.tol * context.size(at.value)
+        wanted, priced = allowed / path.degree, float(np.abs(at.y) @ np.abs(at.residual))
+        # The scaled residual hides slow directions, so the violation itself must fall along with t.
+        slack = _CENTRED * math.sqrt(max(t / wanted, 1.0))
+        centred = length <= _CENTRED and bool((np.abs(at.residual) <= slack * context.limits).all())
+        cut = centred and t > wanted and priced <= t * path.degree
         iterations = state.iterations + 1
         report = context.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t)
         if report.feasible and t <= 10 * wanted and iterations >= state.next_check:
             report = context.judge(at.x, at.y, t=at.t)
             state = state._replace(next_check=iterations + max(4, iterations // 16))
-            cut = cut or length <= 0.1
+            cut = length <= _CENTRED and priced <= _CENTRED * allowed
         if iterations >= state.next_doubt and report.status is None:
             context.refute(report, [rows * gradient, at.y] * (not report.feasible and length > 1))
             state = state._replace(next_doubt=2 * iterations)
@@ -114,13 +114,13 @@ class PathGradient:
             # The path is nearly straight, so go on along the line through the last two points on it.
             before, t_before = state.passed or (new_y, math.inf)
             state = state._replace(passed=(new_y, t))
-            t, ahead, fast = _CUT * t, new_y + E('SE',1)*(new_y - before) * (1 - _CUT) * t / (t_before - t), False
+            t, ahead, fast = _CUT * t, new_y + (new_y - before) * (1 - _CUT) * t / (t_before - t), False
 
         extra = context.m, lambda position: [path.own_product(position, rows * probe)]
         new = path.at(path.predicted(at, ahead - at.y, t), ahead, t, _ACCURACY, extra)
         image = rows * (new.extra + path.slack_terms(new)[0] * rows * probe)
         size = float(np.linalg.norm(image))
-        norm = max(_MARGIN * math.sqrt(size), c * (E('DK',0.99) if fast else 0.9), 1e-8)
+        norm = max(_MARGIN * math.sqrt(size), c * (0.99 if fast else 0.9), 1e-8)
         state = state._replace(
             position=new, y=new_y, probe=image / size if size else probe, norm=norm, fast=fast, theta=theta
         )

@@ -4,8 +4,8 @@
 
 ``step_rule="short"`` is Algorithm 9.2.2 after the damped steps of Algorithm 9.2.3, or with ``inexact=False`` Algorithm
 9.3.1. Its sigma is of the order of one over the root of the barrier's degree. The default adds the path's tangent
-to the step, and takes the largest sigma for which the blocks' first-order responses stay inside their cones and
-the dual cones. One iteration solves the blocks once; a step that fails to raise the dual is shortened in the next.
+to the step, and takes a sigma between 0.35 and 0.95, the largest for which the scalar inequalities' multipliers stay
+positive to first order. One iteration solves the blocks once; a step that fails to raise the dual is shortened in the next.
 
 The answer is the blocks' minimiser moved by its response to the Newton step, which meets the coupling exactly.
 """
@@ -25,12 +25,12 @@ from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import times
 
-import os
-E=lambda k,d: float(os.environ.get(k,d))
 _SHRINKS = np.array([0.0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
-_GROWTH = E('MG',0.9)
+# The most that a slack may grow in a step, the decrement for each root of the degree up to which t falls, and the
+# least share by which it then does.
+_GROWTH, _WIDE, _LEAST_SHRINK = 0.9, 0.3, 0.35
 # The blocks' Newton decrement: in an exact solve, in an inexact one, and of all blocks together for short steps.
-_EXACT, _INEXACT, _SHORT_INEXACT = 1e-6, E('IN',0.1), 0.01
+_EXACT, _INEXACT, _SHORT_INEXACT = 1e-6, 0.25, 0.01
 # The radius of the neighbourhood and the largest move of the blocks in it, without and with inexact solves.
 _SHORT = {False: (0.095492, 0.113729), True: (0.089009, 0.067399)}
 
@@ -98,11 +98,11 @@ class PathNewton:
         rise = float(newton @ at.residual)
         decrement = math.sqrt(max(rise, 0.0) / at.t)
         inside, length, shrink = _limits(path, at, newton, tangent)
-        if decrement > max(1.0, E('DC',0.3) * math.sqrt(path.degree)):
+        if decrement > max(1.0, _WIDE * math.sqrt(path.degree)):
             shrink = 0.0
         elif length == 1:
-            shrink = max(shrink, E('MS',0.35))
-        length = 1.0 if shrink else max(length, E('ML',0))
+            shrink = max(shrink, _LEAST_SHRINK)
+        length = 1.0 if shrink else length
         if self.step_rule == "short":
             radius, move = _SHORT[self.inexact]
             root, following = math.sqrt(path.degree), state.centred or decrement <= radius
@@ -113,7 +113,7 @@ class PathNewton:
         report.details["decrement"] = decrement
         wanted = context.tol * context.size(at.value) / path.degree
         if inside and at.t <= min(wanted, state.checked / 2):
-            report = context.judge(path.moved(at, newton), at.y + newton, **report.details)
+            report = context.judge(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
             state = state._replace(checked=at.t)
             if report.status is None and at.t < 1e-6 * wanted:
                 _stall(context, report, at)

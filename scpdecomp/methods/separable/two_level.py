@@ -70,7 +70,11 @@ class TwoLevel:
         x, error = kept[0], error - 1e-8 * (magnitude + context.floor)
         details = {"beta": beta, "inner": count + 1}
         share_used = error / proximal if proximal else 0.0
-        beta = max(beta * min(max(1.2 * share_used, 0.5), 4.0), _BETA_RANGE[0] * unit) if math.isfinite(error) else 4 * beta
+        beta = (
+            max(beta * min(max(1.2 * share_used, 0.5), 4.0), _BETA_RANGE[0] * unit)
+            if math.isfinite(error)
+            else 4 * beta
+        )
         if not (share_used <= _COVERED and math.isfinite(error)):
             report = Report(old.x, old.value, old.violation, old.feasible, old.stationarity, y, details=details)
             if beta > _BETA_RANGE[1] * unit:

@@ -173,7 +173,10 @@ class Barrier:
         return float(slope * np.sqrt(max(self.cones.degree, 1))) if P is None or slope else float(np.abs(P).sum())
 
     def barrier(self, u: Array) -> float:
-        return float(self.cones.value(self.slack(u)).sum() + np.vdot(self._newton.stiffness * u, u) / 2)
+        return float(self.cones.value(self.slack(u)).sum()) + self.confinement(u)
+
+    def confinement(self, u: Array) -> float:
+        return float(np.vdot(self._newton.stiffness * u, u) / 2)
 
     def sensitivity(self, centre: Centre) -> tuple[Array, Array]:
         """Return t times the derivatives of the minimisers u in c, and in t."""

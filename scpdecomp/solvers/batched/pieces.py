@@ -57,7 +57,9 @@ class Pieces(NamedTuple):
         return Pieces(self.shape, *(array[rows] for array in self[1:]))
 
     def infeasible(self, index: int) -> BlockInfeasible:
-        return BlockInfeasible(f"{block_name(*self.owner[index])} is infeasible. Its constraints contradict each other.")
+        return BlockInfeasible(
+            f"{block_name(*self.owner[index])} is infeasible. Its constraints contradict each other."
+        )
 
     def unbounded(self, index: int) -> BlockUnbounded:
         return BlockUnbounded(f"{block_name(*self.owner[index])} is unbounded. Its objective improves without limit.")

@@ -58,12 +58,12 @@ def split(P: Pattern, A: Pattern, cones: Cones, own: Indices) -> list[Group]:
     head = np.where(scalar, np.arange(height), np.repeat(cones.starts[:-1], sizes))
 
     # A cone without variables goes with the first column.
-    idle = np.setdiff1d(head, head[A.rows])
+    (idle,) = np.nonzero((head == np.arange(height)) & (np.bincount(head[A.rows], minlength=height) == 0))
     ends = join([width + head[A.rows], P.rows, width + idle]), join([A.cols, P.cols, 0 * idle])
     graph = Pattern(*ends, (width + height, width + height)).matrix(np.ones(len(ends[0])))
     label = connected_components(graph, directed=False)[1]
     labels, piece = np.unique(label[:width], return_inverse=True)
-    count, later = len(labels), ~np.isin(np.arange(width), own)
+    count, later = len(labels), np.bincount(own, minlength=width) == 0
     cols = _Members(piece, count, later * width + np.arange(width))
     rows = _Members(np.searchsorted(labels, label[width + head]), count, np.arange(height))
     P_key, A_key = cols.place[P.rows] * width + cols.place[P.cols], rows.place[A.rows] * width + cols.place[A.cols]

@@ -53,7 +53,7 @@ class Template:
         place[self._sum_rows], place[self._local_rows] = (np.arange(len(r)) for r in (self._sum_rows, self._local_rows))
         summed = np.isin(rows, self._sum_rows)
         self._summed, self._local = np.flatnonzero(summed), np.flatnonzero(~summed)
-        self.own = np.union1d(np.arange(model.n), cols[summed])
+        self.own = np.flatnonzero(np.bincount(join([np.arange(model.n), cols[summed]])))
         self._sum_at = place[rows[summed]], np.searchsorted(self.own, cols[summed])
         self.is_local = ~np.isin(model.measure.owner, sums)
 
