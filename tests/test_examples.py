@@ -7,6 +7,7 @@ EXAMPLES = {
     "robust_decentralised": ([], "hinf below"),
     "tracking_tutorial": ([], "largest cone violation"),
     "cart_nmpc": ([], "ms a sample"),
+    "separable_problems": (["routing", "nonconvex"], "converged"),
     "python_control": ([], "python-control's norm"),
 }
 

@@ -1,5 +1,6 @@
 import pickle
 
+import numpy as np
 import pytest
 from support import DATA, ROOT, needs_data, run_script
 
@@ -26,6 +27,21 @@ def test_every_rank_count_gives_the_same(ranks, serial, tmp_path):
         assert loaded == list(range(rank, 5, ranks))
         assert f"rank {1 % ranks}, scenario 1" in raised
         assert "NaN" in refused
+
+
+def test_separable_problems_agree_on_any_number_of_ranks(tmp_path):
+    first = None
+    for ranks in (1, 2, 3):
+        run = run_script(SCRIPT.with_name("separable.py"), tmp_path, ranks=ranks, timeout=120)
+        assert run.returncode == 0, run.stderr
+        saved = [pickle.loads((tmp_path / f"{rank}.pickle").read_bytes()) for rank in range(ranks)]
+        first = first or saved[0]
+        for rank, (seen, verdicts, loaded) in enumerate(saved):
+            assert (seen, verdicts, loaded) == (saved[0][0], first[1], list(range(rank, 5, ranks)))
+        for (status, value, x, _), serial in zip(saved[0][0], first[0]):
+            assert (status, value) == ("converged", pytest.approx(serial[1], rel=2e-5))
+            np.testing.assert_allclose(x, serial[2], atol=1e-2)
+    assert [str(verdict)[:17] for verdict in first[1]] == ["Copy 1 of block 0"] * 2 + ["True"]
 
 
 def test_a_serial_run_loads_neither_mpi_nor_matplotlib():

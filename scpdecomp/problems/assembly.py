@@ -152,7 +152,9 @@ class Assembly:
             is_home, entries = self.holders[id_][0] is member and copies[0] == 0, np.arange(span.start, span.stop)
             if is_home and id_ in self.inputs.spans:
                 part = self.matrix[:, self.inputs.spans[id_]].tocoo()
-                rows, cols, values = rows + [part.row], cols + [span.start + part.col], values + [part.data]
+                rows.append(part.row)
+                cols.append(span.start + part.col)
+                values.append(part.data)
             if id_ in self.consensus:
                 first, before = self.consensus[id_]
                 (others,) = np.nonzero(before[member.number] + copies)

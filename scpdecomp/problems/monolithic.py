@@ -39,7 +39,8 @@ class Monolithic:
         summands: dict[int, list[cp.Expression]] = {}
         self._copies: list[tuple[Any, dict[int, Any]]] = []
         for member in assembly.members:
-            leaves, bounds = member.leaves, []
+            leaves = member.leaves
+            bounds: list[cp.Constraint] = []
             for variable in leaves.x.leaves:
                 if variable.attributes["bounds"] is not None:
                     variable._bound_domain(variable, bounds)

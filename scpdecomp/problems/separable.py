@@ -139,7 +139,7 @@ class Separable:
             options["callback"] = lambda row: callback(dataclasses.replace(row, _point=(directory, whole.x())))
         if "starts" in options:
             raise unknown_name("option", "starts", _COMMON)
-        result = whole.problem.solve(**options | {"verbose": False})
+        result = whole.problem.solve(**options)
         return dataclasses.replace(result, method="monolithic", _x=whole.x(), _z=whole.y(result))
 
     def _store(self, result: Result) -> None:
@@ -160,7 +160,7 @@ class _Run:
     def _choose(self, name: str, tol: float | None) -> str:
         share, ranks = self._own.share, self._ranks
         nonconvex = [int(family.owners[0, 0]) for family in share.families if not family.template.convex]
-        nonconvex = sum(ranks.gather(lambda: nonconvex), [])
+        nonconvex = [number for own in ranks.gather(lambda: nonconvex) for number in own]
         if nonconvex and name not in ("auto", "scp"):
             raise ModelError(f"Block {min(nonconvex)} is not convex, which {name!r} needs. Use method='scp'.")
         if name != "auto" or nonconvex:

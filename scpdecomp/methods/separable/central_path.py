@@ -114,17 +114,18 @@ class Path:
         slack = np.where(price > 0, 2 / (price + root), (root - price) / (2 * self._stiffness))
 
         def own() -> list[Any]:
-            prices, centres, response, drift, parts = share.prices(y), [], [], [], []
+            prices, centres, derivatives, parts = share.prices(y), [], [], []
             dual = value = barriers = 0.0
             with share.timed("solver"):
                 for barrier, u in zip(self.barriers, points):
                     c = prices[barrier.pieces.x]
                     centre = barrier.solve(u, c, t, accuracy)
-                    for collected, item in zip((centres, response, drift), (centre, *barrier.sensitivity(centre))):
-                        collected.append(item)
+                    centres.append(centre)
+                    derivatives.append(barrier.sensitivity(centre))
                     parts.append(barrier.x(centre.u + centre.step))
                     value, barriers = value + barrier.objective(centre.u), barriers + barrier.barrier(centre.u)
                     dual += np.vdot(c, barrier.x(centre.u)) - t * centre.squared_decrement.sum() / 2
+                response, drift = ([own[k] for own in derivatives] for k in (0, 1))
                 kept.append(position := Position(y, t, centres, response, drift, slack, self._scatter(parts)))
                 steps = sum(centre.steps for centre in centres)
                 return [dual, value + share.offset, barriers, steps, share.A @ position.x, *extra[1](position)]

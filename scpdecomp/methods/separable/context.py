@@ -131,4 +131,4 @@ class Context:
         )
         if report.violation <= 1e-6 * reach:
             report.status = Status.UNBOUNDED
-            report.message = f"{block_name(block, copy)} is unbounded, and the coupling does not hold it back."
+            report.message = f"{block_name(int(block), int(copy))} is unbounded, and the coupling does not hold it back."

@@ -2,10 +2,11 @@
 
     t+ = (1 - sigma) t,    y+ = y - g''(y; t+)^-1 g'(y; t+)
 
-``step_rule="short"`` is Algorithm 9.2.2 after the damped steps of Algorithm 9.2.3, or with ``inexact=False`` Algorithm
-9.3.1. Its sigma is of the order of one over the root of the barrier's degree. The default adds the path's tangent
-to the step, and takes a sigma between 0.35 and 0.95, the largest for which the scalar inequalities' multipliers stay
-positive to first order. One iteration solves the blocks once; a step that fails to raise the dual is shortened in the next.
+``step_rule="short"`` is Algorithm 9.2.2 after the damped steps of Algorithm 9.2.3, or with ``inexact=False``
+Algorithm 9.3.1. Its sigma is of the order of one over the root of the barrier's degree. The default adds the path's
+tangent to the step, and takes a sigma between 0.35 and 0.95: the largest for which the scalar inequalities'
+multipliers stay positive to first order. One iteration solves the blocks once. A step at a fixed t that fails to
+raise the dual is shortened in the next.
 
 The answer is the blocks' minimiser moved by its response to the Newton step, which meets the coupling exactly.
 """

@@ -85,7 +85,7 @@ class ConeBarrier:
         return curved - _log(s[:, : self.scalars]).sum(axis=1)
 
     def inside(self, s: Array) -> Array:
-        inside = (s[:, : self.scalars] > 0).all(axis=1)
+        inside = np.asarray((s[:, : self.scalars] > 0).all(axis=1))
         for cone, _, own in self._by_cone(s):
             inside &= np.isfinite(_value(cone, own)).all(axis=1)
         return inside

@@ -22,7 +22,7 @@ def factorise(M: Array, P: Array | None, d: Array) -> Array:
         if P is not None:
             values, vectors = np.linalg.eigh(P[poor])
             rows.append(np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT)
-        L[poor] = np.linalg.qr(np.concatenate(rows, axis=1), mode="r").mT
+        L[poor] = np.asarray(np.linalg.qr(np.concatenate(rows, axis=1), mode="r")).mT
     return L
 
 
