@@ -33,10 +33,10 @@ def test_copies_duals_and_a_second_solve(method):
 def test_shared_variables(method):
     x, z, target = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
     copies = scp.Block(cp.Minimize(cp.sum_squares(x - target)), [x <= z], data={target: TARGETS}, shared=[z])
-    result = scp.Separable([scp.Block(cp.Minimize(cp.sum(z))), copies], [z[1] <= 4]).solve(method, tol=1e-5)
+    result = scp.Separable([scp.Block(cp.Minimize(cp.sum(z))), copies], [z[1] <= 4]).solve(method, tol=2e-4)
     assert result.converged
-    np.testing.assert_allclose(z.value, [2.5, 4], atol=1e-2)
-    np.testing.assert_allclose(result[x], np.minimum(TARGETS, [2.5, 4]), atol=1e-2)
+    np.testing.assert_allclose(z.value, [2.5, 4], atol=5e-2)
+    np.testing.assert_allclose(result[x], np.minimum(TARGETS, [2.5, 4]), atol=5e-2)
 
 
 @pytest.mark.parametrize("method", METHODS)

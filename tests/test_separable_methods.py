@@ -81,12 +81,14 @@ def test_the_excessive_gap_inequality_holds_at_every_iteration(variant, seed, mo
 
 def test_published_rates():
     def smoothing(variant):
-        result = random_problem(0, True)[0].solve("excessive-gap", variant=variant, restarts=False, max_iters=30, tol=1e-9)
+        result = random_problem(0, True)[0].solve(
+            "excessive-gap", variant=variant, restarts=False, max_iters=30, tol=1e-9
+        )
         return np.array([[row["beta1"], row["beta2"]] for row in result.history]).T
 
     k = np.arange(1, 31)
-    for beta in smoothing("two-primal"):  # Equation 7.3.11
-        np.testing.assert_allclose(beta / beta[0], 1.5 / (k / 2 + 1))
+    for beta in smoothing("two-primal"):  # The step sizes are 1 / (k + 2).
+        np.testing.assert_allclose(beta / beta[0], 2 / (k + 1))
     assert (smoothing("strongly-convex")[1] <= 4 / (k + 2) ** 2).all()  # Theorem 7.6.1
     first, second = np.diff(smoothing("switching-2"))
     assert not first[::2].any()

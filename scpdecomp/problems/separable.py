@@ -13,6 +13,7 @@ from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.methods.separable.central_path import obstacle
 from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.separable.excessive_gap import ExcessiveGap
+from scpdecomp.methods.separable.guard import Guarded, verdict
 from scpdecomp.methods.separable.path_gradient import PathGradient
 from scpdecomp.methods.separable.path_newton import PathNewton
 from scpdecomp.methods.separable.two_level import TwoLevel
@@ -28,7 +29,7 @@ from scpdecomp.runtime.options import Options, configure, given
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockUnbounded
+from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.recovery import Solver
 
 METHODS: dict[str, type] = {
@@ -175,12 +176,11 @@ class _Run:
         try:
             name = self._choose(name, common.get("tol"))
             method = configure(name, METHODS, own_options, _COMMON)
-            ending = self._drive(method, Options(**{"tol": method.tolerance, "max_iters": method.iterations} | common))
+            ending = self._drive(
+                Guarded(method), Options(**{"tol": method.tolerance, "max_iters": method.iterations} | common)
+            )
         except BlockFailure as failure:
-            statuses = {BlockInfeasible: Status.INFEASIBLE, BlockUnbounded: Status.UNBOUNDED}
-            nowhere = Report(np.nan_to_num(own.start), np.nan, np.nan, False)
-            message = str(failure).split(f"{type(failure).__name__}: ")[-1]
-            ending = Ending(nowhere, statuses.get(type(failure), Status.SOLVER_ERROR), message, [])
+            ending = Ending(Report(np.nan_to_num(own.start), np.nan, np.nan, False), *verdict(failure), [])
         best, status, message, history = ending
         steps = ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)
         for row, step in zip(history, steps.tolist()):
@@ -219,7 +219,7 @@ class _Run:
 
         asks = options.callback is not None or np.isfinite(options.time_limit)
         limits = Limits(self._began + options.time_limit, agree=ranks.any if asks else bool)
-        ending = drive(method, context, options, limits, assembly.sign, observe if options.callback else None)
+        ending = drive(Guarded(method), context, options, limits, assembly.sign, observe if options.callback else None)
         best = ending.best
         if ending.status is Status.CONVERGED or isinstance(method, TwoLevel) or best.z is None:
             return ending

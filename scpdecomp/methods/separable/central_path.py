@@ -65,7 +65,7 @@ class Path:
             if why := obstacle(self._share):
                 raise ModelError(f"{why}. Use method='excessive-gap'.")
             with self._share.timed("solver"):
-                return [Barrier(batch) for batch in self._share.batches]
+                return [Barrier(batch, context.needed) for batch in self._share.batches]
 
         self.barriers = context.ranks.agree(build)
         self._rows = np.flatnonzero(context.unequal)

@@ -1,6 +1,7 @@
 """What the decomposition methods share: the coupling ``A x = b`` (or ``<= b``), and the verdicts on an iterate."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.batched.pieces import BlockUnbounded, block_name
+from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.subproblem.blocks.share import Share
 
-# Multiples of a point's size within which a search counts as complete, and of the objective's that count as infinite.
-_FAR, _ENDLESS = 1e3, 1e12
+# Multiples of the data's size: within which a bound must hold if none holds everywhere, and that count as infinite.
+_NEAR, _ENDLESS = 30.0, 1e10
 
 
 class Context:
@@ -31,6 +32,15 @@ class Context:
         self.typical = min(extent, 1.0) or 1.0
         self.floor = min(1e-2 * self.coefficients * self.typical, 1.0) or 1.0
         self.limits = tol * np.minimum(np.abs(b) + self._row_sums * self.typical + (self._row_sums == 0), 1.0)
+        # The size that some variable must reach, if a row is to hold with equality.
+        self.needed = max(largest(b[self._row_sums > 0] / self._row_sums[self._row_sums > 0]), self.typical)
+
+    @cached_property
+    def reach(self) -> Array:
+        """How far each of this rank's variables could have to go to meet its rows alone."""
+        sizes, extent = abs(self.share.A), np.maximum(self.share.upper, -self.share.lower)
+        alone = (sizes.T @ np.abs(self.b)) / np.maximum((sizes * sizes).sum(axis=0), 1e-300)
+        return np.maximum(np.minimum(alone, extent), self.typical)
 
     def add(self, vectors: int, numbers: int, work: Callable[[], Sequence[Any]]) -> list[Any]:
         """Add over the ranks what `work` returns: some vectors with an entry for each row, then some numbers."""
@@ -64,26 +74,34 @@ class Context:
         feasible = (excess <= self.limits + 1e-15 * self._row_sums * reach).all() and local <= self.tol + 1e-13 * reach
         return Report(x, value, max(largest(excess), local), bool(feasible), z=y, details=details), residual
 
-    def dual(self, y: Array, x: Array, weight: float = 0.0, cost: float = 1.0) -> float:
+    def dual(self, y: Array, x: Array, weight: Array | float = 0.0, cost: float = 1.0) -> float:
         """Return a lower bound on the Lagrangian's minimum, with a proximal term at x if there is a `weight`."""
         share = self.share
 
         def own() -> list[float]:
+            prices = share.prices(y)
+            if not cost:
+                # A price that cancels up to rounding is zero.
+                prices = prices * (np.abs(prices) > 1e-9 * (abs(share.A).T @ np.abs(y)))
             try:
-                return [share.least(share.prices(y), np.full(share.size, weight), x, cost)[1]]
-            except BlockUnbounded:
+                return [share.least(prices, weight + np.zeros(share.size), x, cost)[1]]
+            except BlockFailure:
                 return [-np.inf]
 
         return self.add(0, 1, own)[0] - float(y @ self.b)
 
-    def _squared_reach(self, x: Array) -> float:
-        return self.add(0, 1, lambda: [x @ x])[0] + self.n * self.typical**2
+    def _near(self, y: Array, x: Array, allowed: float) -> float:
+        """Return a bound that holds near x. The proximal term that it takes costs at most `allowed` there."""
+        radii = _NEAR * np.maximum(np.abs(x), self.reach)
+        return (
+            self.dual(y, x, np.isinf(self.share.upper - self.share.lower) * allowed / (self.n * radii**2) * 2) - allowed
+        )
 
     def judge(self, x: Array, y: Array, near: float | None = None, /, **details: float) -> Report:
         """Check feasibility and the duality gap of a convex problem.
 
         An unbounded block lets the least error in y send the dual to minus infinity. The gap is then taken to a bound
-        that holds for the points within x's own size of it: `near`, if the method has one.
+        that holds only near x: `near`, if the method has one.
         """
         y = self.project(y)
         report, residual = self.measure(x, y, **details)
@@ -91,9 +109,7 @@ class Context:
         if np.isfinite(lower):
             report.bound = lower
         if np.isfinite(report.value) and lower < report.value - 1e3 * size:
-            if near is None:
-                near = self.dual(y, x, self.tol * size / self._squared_reach(x)) - self.tol * size / 2
-            lower = near
+            lower = self._near(y, x, self.tol * size / 2) if near is None else near
         # An infeasible point can lie below the optimum by about its priced violation.
         gap = max(abs(report.value - lower), float(np.abs(y) @ np.abs(self.excess(residual))))
         report.stationarity = gap / size if np.isfinite(gap) else np.inf
@@ -102,33 +118,32 @@ class Context:
         return report
 
     def refute(self, report: Report, directions: Sequence[Array]) -> None:
-        """End the run if the blocks cannot meet some combination of the rows, or if the objective has no end."""
-        if report.value < -_ENDLESS * max(self.coefficients, 1.0) * max(largest(self.b), 1.0):
-            self._endless(report)
+        """End the run if the objective has no end, or if the blocks cannot meet some combination of the rows."""
+        if self.is_endless(report):
+            return
         for direction in directions:
             d = self.project(direction * (np.abs(direction) > 1e-9 * largest(direction)))
-            if report.status is not None or not d.any():
-                continue
-            d = d / largest(d)
-            margin, least, status = float(np.abs(d) @ self.limits), self.dual(d, report.x, cost=0.0), Status.INFEASIBLE
-            where = "No point"
-            if not np.isfinite(least):
-                missed = float(d @ (self.add(1, 0, lambda: [self.share.A @ report.x])[0] - self.b))
-                weight = max(missed, margin) / (_FAR**2 * self._squared_reach(report.x))
-                least, status = self.dual(d, report.x, weight, 0.0) - max(missed, margin) / 2, Status.LOCALLY_INFEASIBLE
-                where = f"No point within {_FAR:g} times the size of this one"
-            if least > margin:
-                report.status = status
+            d = d / (largest(d) or 1.0)
+            if report.status is None and d.any() and self.dual(d, report.x, cost=0.0) > np.abs(d) @ self.limits:
+                report.status = Status.INFEASIBLE
                 report.message = (
-                    f"The coupling is infeasible. {where} meets both it and the blocks' own constraints. "
+                    "The coupling is infeasible: no point meets both it and the blocks' own constraints. "
                     f"Most at fault is {self._name(int(np.abs(d * self.limits).argmax()))}."
                 )
 
-    def _endless(self, report: Report) -> None:
+    def is_endless(self, report: Report) -> bool:
+        """End the run if a feasible point has gone out of all proportion to the data, with a falling objective."""
+        if not report.value - self._offset < -1e6 * self.floor:
+            return False
         x, share = report.x, self.share
-        (reach, block, copy) = max(
-            self.ranks.gather(lambda: (largest(x), *(share.owner(int(np.abs(x).argmax())) if len(x) else (0, 0))))
-        )
-        if report.violation <= 1e-6 * reach:
+
+        def own() -> tuple[float, ...]:
+            data = max([largest(self.reach), self.needed, 1.0, *(largest(batch.b) for batch in share.batches)])
+            return largest(x), data, *(share.owner(int(np.abs(x).argmax())) if len(x) else (0, 0))
+
+        everyone = self.ranks.gather(own)
+        farthest, _, block, copy = max(everyone)
+        if farthest > _ENDLESS * max(own[1] for own in everyone) and report.violation <= 1e-6 * farthest:
             report.status = Status.UNBOUNDED
-            report.message = f"{block_name(int(block), int(copy))} is unbounded, and the coupling does not hold it back."
+            report.message = f"{block_name(int(block), int(copy))} is unbounded, and the coupling does not hold it."
+        return report.status is Status.UNBOUNDED

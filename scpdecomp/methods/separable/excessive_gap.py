@@ -14,6 +14,7 @@ then follow the distances travelled, as in Applegate et al., "Practical large-sc
 primal-dual hybrid gradient".
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -26,7 +27,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.separable.metric import Metric, balanced_columns, metric_for
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
-from scpdecomp.solvers.batched.pieces import BlockUnbounded, block_name
+from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.subproblem.blocks.share import EXACT
 
 VARIANTS = ("two-primal", "two-dual", "switching-1", "switching-2", "strongly-convex")
@@ -244,10 +245,12 @@ def _first_centre(context: Context, columns: Array) -> Array:
     share, zero = context.share, np.zeros(context.share.size)
     if not np.isnan(context.start).any():
         return context.start
-    try:
-        return share.solve(zero, zero, None)
-    except BlockUnbounded:
-        return share.solve(zero, columns, np.nan_to_num(context.start))
+    with contextlib.suppress(BlockFailure):
+        alone = share.solve(zero, zero, None)
+        if (np.isfinite(share.upper - share.lower) | (np.abs(alone) <= 1e3 * context.reach)).all():
+            return alone
+    weight = (columns > 0) * (1 + context.coefficients) / (context.n * context.needed**2)
+    return share.solve(zero, weight, np.nan_to_num(context.start))
 
 
 def _first_balance(context: Context, metric: Metric, centre: Array) -> float:

@@ -106,7 +106,7 @@ class PathGradient:
             state = state._replace(next_check=iterations + max(4, iterations // 16))
             cut = length <= _CENTRED and priced <= _CENTRED * allowed
         if iterations >= state.next_doubt and report.status is None:
-            context.refute(report, [rows * gradient, at.y] * (not report.feasible and length > 1))
+            context.refute(report, [rows * gradient, at.y] * (not report.feasible and state.passed is None))
             state = state._replace(next_doubt=2 * iterations)
         if report.status is not None:
             return state, report

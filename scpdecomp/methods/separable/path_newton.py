@@ -24,7 +24,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.batched.pieces import times
+from scpdecomp.solvers.batched.pieces import BlockFailure, times
 
 _SHRINKS = np.array([0.0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 # The most that a slack may grow in a step, the decrement for each root of the degree up to which t falls, and the
@@ -47,7 +47,9 @@ class State(NamedTuple):
     rise: float
     iterations: int = 0
     centred: bool = False
+    # The t and the objective at the last check of the gap.
     checked: float = math.inf
+    value: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -77,8 +79,13 @@ class PathNewton:
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
         path, old, direction, length, t, rise = state[:6]
-        new = self._evaluate(path, path.predicted(old, length * direction, t), old.y + length * direction, t)
         state = state._replace(iterations=state.iterations + 1)
+        try:
+            new = self._evaluate(path, path.predicted(old, length * direction, t), old.y + length * direction, t)
+        except BlockFailure:
+            if length < 1e-2:
+                raise
+            return state._replace(length=length / 4, t=old.t + (t - old.t) / 4), self._report(context, path, old, 0)
         gain, noise = new.dual - old.dual, 1e-12 * abs(old.dual) + 1e-4 * t * self.inexact * math.sqrt(path.degree)
         if t == old.t and self.step_rule == "long" and not gain >= 1e-4 * length * rise - noise:
             shorter = length * min(max(length * rise / (2 * (length * rise - gain)), 0.1), 0.5)
@@ -98,6 +105,9 @@ class PathNewton:
         newton, tangent = at.t * _solve(hessian, np.column_stack([at.residual, -at.extra[:m] - drift])).T
         rise = float(newton @ at.residual)
         decrement = math.sqrt(max(rise, 0.0) / at.t)
+        if self.step_rule == "long" and decrement > 0.5 and (np.abs(at.residual) <= context.limits / 10).all():
+            # The coupling leaves no interior, so there is no centre to go to, and the multipliers would only grow.
+            newton, rise, decrement = 0 * newton, 0.0, 0.0
         inside, length, shrink = _limits(path, at, newton, tangent)
         if decrement > max(1.0, _WIDE * math.sqrt(path.degree)):
             shrink = 0.0
@@ -115,11 +125,12 @@ class PathNewton:
         wanted = context.tol * context.size(at.value) / path.degree
         if inside and at.t <= min(wanted, state.checked / 2):
             report = context.judge(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
-            state = state._replace(checked=at.t)
-            if report.status is None and at.t < 1e-6 * wanted:
+            is_falling = report.value < state.value - context.size(report.value) / 4
+            state = state._replace(checked=at.t, value=report.value)
+            if report.status is None and not context.is_endless(report) and at.t < 1e-6 * wanted and not is_falling:
                 _stall(context, report, at)
         if report.status is None and state.iterations % 8 == 7:
-            context.refute(report, [newton, at.y] * (not report.feasible and not (state.centred or inside)))
+            context.refute(report, [newton, at.y] * (not report.feasible and not state.centred))
         if self.step_rule == "long":
             goal = min(wanted, state.checked / 2)
             shrink = min(shrink, 1 - 0.5 * goal / at.t) if at.t > goal else 0.0

@@ -23,7 +23,7 @@ from scpdecomp.runtime.status import Status
 
 _MOST_INNER, _INNER_SHARE = 1000, 0.1
 # Lemma 10.1.4 gives descent for an error of up to twice the proximal term.
-_COVERED = 1.5
+_COVERED, _WIDEST = 1.5, 1e3
 _BETA_RANGE, _PRICE_RANGE = (1e-6, 1e14), 1e8
 
 
@@ -46,7 +46,7 @@ class TwoLevel:
         share = context.share
         x = np.clip(np.nan_to_num(context.start), share.lower, share.upper)
         context.ranks.agree(lambda: share.linearize(x, 0.0))
-        unit = context.add(0, 1, lambda: [share.coefficients])[0] / context.n * context.typical or 1.0
+        unit = context.add(0, 1, lambda: [share.coefficients])[0] / context.n * context.needed or 1.0
         context.ranks.agree(lambda: share.linearize(x, unit))
         report = context.measure(x, np.zeros(context.m))[0]
         return State(report, metric_for(context, _scale(context, x) ** -2), unit, unit, unit), report
@@ -57,12 +57,16 @@ class TwoLevel:
         weight = beta * metric.columns
         round_ = Round(Metric(weight, beta * metric.rows), old.x, old.z, proximal=weight)
         y, count = _multipliers(context, round_, feasible=old.stationarity <= context.tol)
-        prices, scale, kept = share.prices(y), _scale(context, old.x), []
+        prices, kept = share.prices(y), []
 
         def own() -> tuple[float, ...]:
             x, least = share.least(prices, weight, old.x)
             kept.append(x)
             true, proximal = share.measure(x, derivatives=True), float(weight @ (x - old.x) ** 2) / 2
+            # A gradient counts for what it could gain over the distance that a variable may yet go.
+            width = np.nan_to_num(share.upper - share.lower, posinf=0.0)
+            scale = np.maximum(_scale(context, np.maximum(abs(x), abs(old.x))), context.reach)
+            scale = np.maximum(scale, np.minimum(width, _WIDEST * scale))
             error = true.value + price * true.nonconvex_violation + prices @ x + proximal - least
             return error, proximal, abs(least), (weight * scale) @ np.abs(x - old.x), true.nonconvex_violation
 
@@ -70,11 +74,10 @@ class TwoLevel:
         x, error = kept[0], error - 1e-8 * (magnitude + context.floor)
         details = {"beta": beta, "inner": count + 1}
         share_used = error / proximal if proximal else 0.0
-        beta = (
-            max(beta * min(max(1.2 * share_used, 0.5), 4.0), _BETA_RANGE[0] * unit)
-            if math.isfinite(error)
-            else 4 * beta
-        )
+        # A small beta makes the subproblem hard, so it also follows the inner iterations.
+        least = 0.5 if count < _MOST_INNER / 20 else 1.0 if count < _MOST_INNER / 4 else 2.0
+        factor = min(max(1.2 * share_used, least), 4.0) if math.isfinite(error) else 4.0
+        beta = max(factor * beta, _BETA_RANGE[0] * unit)
         if not (share_used <= _COVERED and math.isfinite(error)):
             report = Report(old.x, old.value, old.violation, old.feasible, old.stationarity, y, details=details)
             if beta > _BETA_RANGE[1] * unit:
@@ -85,6 +88,8 @@ class TwoLevel:
         size = context.size(report.value)
         report.stationarity = (force + float(np.abs(y) @ np.abs(residual))) / size
         coupled = context.report(x, y, report.value, residual).feasible
+        if context.is_endless(report):
+            return state, report
         if report.feasible and report.stationarity <= context.tol:
             report.status, report.message = Status.CONVERGED, "The optimality conditions hold."
         elif missed > context.tol and force <= 1e-2 * price * missed:
@@ -92,7 +97,7 @@ class TwoLevel:
             if price > _PRICE_RANGE * unit:
                 report.status = Status.LOCALLY_INFEASIBLE
                 report.message = "The blocks' violation has a local minimum above zero here. Try another start."
-        if report.status is None and (count >= _MOST_INNER or report.value < old.value - 1e3 * context.size(old.value)):
+        if report.status is None and count >= _MOST_INNER:
             context.refute(report, [metric.rows * residual, y] * (not coupled))
         if report.status is None:
             context.ranks.agree(lambda: share.linearize(x, price))
@@ -104,7 +109,7 @@ class TwoLevel:
 
 def _scale(context: Context, x: Array) -> Array:
     extent = np.maximum(context.share.upper, -context.share.lower)
-    return np.maximum(np.abs(x), np.where(extent > 0, np.minimum(extent, 1.0), 1.0))
+    return np.maximum(np.abs(x), np.where(extent > 0, np.minimum(extent, max(context.needed, 1.0)), 1.0))
 
 
 def _multipliers(context: Context, round_: Round, feasible: bool) -> tuple[Array, int]:

@@ -101,9 +101,9 @@ class _Newton:
 
 
 class Barrier:
-    """The coordinates u are zero at a strictly feasible point."""
+    """The coordinates u are zero at a strictly feasible point. `size` is how far the variables must be able to go."""
 
-    def __init__(self, pieces: Pieces) -> None:
+    def __init__(self, pieces: Pieces, size: float) -> None:
         self.pieces, self.cones = pieces, ConeBarrier(pieces.shape.cones)
         dense, contradicted = densify(pieces).without_equalities()
         if contradicted.any():
@@ -113,7 +113,7 @@ class Barrier:
         norms = np.pad(norms, ((0, 0), (0, dense.h.shape[1] - k)), constant_values=1)
         self.dense = dense = self._inside(dense._replace(G=dense.G / norms[:, :, None], h=dense.h / norms))
         self.degree = len(dense.q) * self.cones.degree
-        stiffness = np.broadcast_to((_REACH * self._sizes(dense)[:, None]) ** -2, dense.q.shape)
+        stiffness = np.broadcast_to((_REACH * np.maximum(self._sizes(dense), size)[:, None]) ** -2, dense.q.shape)
         self._newton = _Newton(dense.P if dense.P.any() else None, dense.G, dense.h, stiffness, self.cones)
 
     @staticmethod
@@ -169,8 +169,8 @@ class Barrier:
     def objective_norm(self, centre: Centre) -> float:
         """Return how much the pieces' objectives vary over their barriers' unit ellipsoids, added up."""
         gradient, P = self.dense.q + times(self.dense.P, centre.u), self._newton.P
-        slope = np.sqrt(np.abs(dot(gradient, solve(centre.factor, gradient)))).sum()
-        return float(slope * np.sqrt(max(self.cones.degree, 1))) if P is None or slope else float(np.abs(P).sum())
+        slope = np.sqrt(np.abs(dot(gradient, solve(centre.factor, gradient))) * max(self.cones.degree, 1)).sum()
+        return float(slope + (0 if P is None else np.einsum("bii", solve(centre.factor, P)).sum()))
 
     def barrier(self, u: Array) -> float:
         return float(self.cones.value(self.slack(u)).sum()) + self.confinement(u)

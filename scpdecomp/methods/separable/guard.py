@@ -1,0 +1,55 @@
+"""Turns a block that cannot be solved into the end of a run, with a verdict only if the block itself is at fault."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scpdecomp.methods.separable.context import Context
+from scpdecomp.runtime.driver import Method, Report
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockUnbounded
+
+
+def verdict(failure: BlockFailure) -> tuple[Status, str]:
+    statuses = {BlockInfeasible: Status.INFEASIBLE, BlockUnbounded: Status.UNBOUNDED}
+    # The same words, whichever rank holds the block.
+    return statuses.get(type(failure), Status.SOLVER_ERROR), str(failure).split(f"{type(failure).__name__}: ")[-1]
+
+
+class Guarded(NamedTuple):
+    method: Method
+
+    def start(self, context: Context) -> tuple[Any, Report]:
+        try:
+            state, report = self.method.start(context)
+        except BlockFailure:
+            return None, _end(context, Report(np.nan_to_num(context.start), np.nan, np.nan, False))
+        return (state, report), report
+
+    def step(self, context: Context, state: Any) -> tuple[Any, Report]:
+        try:
+            new, report = self.method.step(context, state[0])
+        except BlockFailure:
+            return state, _end(context, state[1])
+        return (new, report), report
+
+
+def _end(context: Context, last: Report) -> Report:
+    """Extreme prices can make a solver claim anything, so ask again with none, and with a firm proximal term."""
+    share, report = context.share, dataclasses.replace(last)
+
+    def own() -> None:
+        coupled = np.asarray(abs(share.A).sum(axis=0) > 0) | (not share.convex)
+        share.solve(np.zeros(share.size), coupled * (1 + context.coefficients) / context.needed**2, None)
+
+    try:
+        context.ranks.agree(own)
+        if last.z is not None:
+            context.refute(report, [last.z] * (not last.feasible))
+    except BlockFailure as failure:
+        report.status, report.message = verdict(failure)
+    if report.status is None:
+        report.status = Status.SOLVER_ERROR
+        report.message = "A block could not be solved at these prices. Rescale the data, or try another method."
+    return report
