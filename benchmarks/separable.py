@@ -43,13 +43,14 @@ def plain_loop(n, iterations):
 
 
 def allocation(n=100_000):
-    problem = examples.resource_allocation(n)[0]
     for variant in ("two-dual", "two-primal", "switching-1", "switching-2"):
-        result, peer = problem.solve("excessive-gap", variant=variant), timed(plain_loop, n, 500)[1] / 500
+        problems = (examples.resource_allocation(n)[0] for _ in range(5 if variant == "two-dual" else 1))
+        runs = [(own.solve("excessive-gap", variant=variant), timed(plain_loop, n, 500)[1] / 500) for own in problems]
+        result, peer = sorted(runs, key=lambda run: each_iteration(run[0]) / run[1])[len(runs) // 2]
         print(
             f"allocation, {variant}: {result.status} in {result.iterations} iterations, error "
-            f"{result.value / (1.5 * n) - 1:.0e}, violation {result.violation:.0e}; {1e3 * each_iteration(result):.2f} ms "
-            f"an iteration, {each_iteration(result) / peer:.1f} times the NumPy loop's"
+            f"{result.value / (1.5 * n) - 1:.0e}, violation {result.violation:.0e}; "
+            f"{1e3 * each_iteration(result):.2f} ms an iteration, {each_iteration(result) / peer:.1f} times the NumPy loop's"
         )
 
 
@@ -96,8 +97,9 @@ def routing():
 
 def nonconvex():
     result, whole = (examples.nonconvex(50, 1000)[0].solve(method) for method in ("scp", "monolithic"))
+    inner = sum(row["inner"] for row in result.history)
     print(
-        f"nonconvex: {result.status} in {result.iterations} outer and {sum(row['inner'] for row in result.history)} inner "
+        f"nonconvex: {result.status} in {result.iterations} outer and {inner} inner "
         f"iterations, {result.value:.2f} in {result.timings['total']:.1f} s; monolithic {whole.status}, "
         f"{whole.value:.2f} in {whole.timings['total']:.1f} s"
     )

@@ -48,7 +48,7 @@ class Round(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """An iterate. `moved` is ``|x - xc|^2 / 2``, and `farthest` the largest such distance of an x*(y)."""
+    """An iterate. `moved` bounds ``|x - xc|^2 / 2``, and `farthest` the largest such distance of an x*(y)."""
 
     x: Array
     y: Array
@@ -78,23 +78,27 @@ class Scheme:
         if self._round.proximal is not None and self._values:
             return 0.0
         change = x - self._round.x
-        return float(change @ (self._round.metric.columns * change)) / 2
+        return float(np.square(change, out=change) @ self._round.metric.columns) / 2
 
-    def _solve(self, y: Array, weight: Array, centre: Array, old: Array | None, tau: float, last: bool = True) -> Pair:
+    def _solve(self, y: Array, weight: Array, centre: Array, old: Pair | None, tau: float, last: bool = True) -> Pair:
         """Solve the blocks and mix the answer into `old`, in one collective call. The residual is the answer's."""
         context, share, kept = self._context, self._context.share, []
 
-        def own() -> tuple[Array, float, float, float]:
-            new = share.solve(share.prices(y), weight, centre, self._accuracy)
-            kept.append(x := new if old is None else old + tau * (new - old))
-            value = share.value(x) if last and self._values else 0.0
-            distance = self._distance(new)
-            return share.A @ new, value, distance if old is None or not last else self._distance(x), distance
+        def own() -> tuple[Array, float, float]:
+            x = share.solve(share.prices(y), weight, centre, self._accuracy)
+            row, distance = share.A @ x, self._distance(x)
+            if old is not None:
+                x -= old.x
+                x *= tau
+                x += old.x
+            kept.append(x)
+            return row, share.value(x) if last and self._values else 0.0, distance
 
-        row, value, moved, distance = context.add(1, 3, own)
+        row, value, distance = context.add(1, 2, own)
+        moved = distance if old is None else ((1 - tau) * math.sqrt(old.moved) + tau * math.sqrt(distance)) ** 2
         return Pair(kept[0], y, row - context.b, value, moved, 0.0, 0.0, distance)
 
-    def _minimiser(self, y: Array, beta1: float, old: Array | None = None, tau: float = 1.0, last: bool = True) -> Pair:
+    def _minimiser(self, y: Array, beta1: float, old: Pair | None = None, tau: float = 1.0, last: bool = True) -> Pair:
         metric, centre, _, _, proximal = self._round
         return self._solve(y, beta1 * metric.columns if proximal is None else proximal, centre, old, tau, last)
 
@@ -108,7 +112,7 @@ class Scheme:
         product = old.beta1 * old.beta2
         tau = _largest_step(product)
         ahead = (1 - tau) * old.y + tau * self._ascend(self._round.y, old.residual, 1 / old.beta2)
-        new = self._minimiser(ahead, old.beta1, old.x, tau)
+        new = self._minimiser(ahead, old.beta1, old, tau)
         farthest = max(old.farthest, new.farthest)
         alpha = (new.farthest / (farthest or 1.0) + _SHIFT) / (_DIAMETER + _SHIFT) if damped else 0.0
         return new._replace(
@@ -125,7 +129,7 @@ class Scheme:
         product = old.beta1 * old.beta2
         tau = 1 / (1 + product**-0.5) if both else _largest_step(product)
         beta2 = (1 - tau * both) * old.beta2
-        ahead = self._minimiser(old.y, old.beta1, old.x, tau, last=False)
+        ahead = self._minimiser(old.y, old.beta1, old, tau, last=False)
         price = self._ascend(self._round.y, (1 - tau) * old.residual + tau * ahead.residual, 1 / beta2)
         return self._solve(price, self._round.metric.columns / beta2, ahead.x, None, 1.0)._replace(
             y=(1 - tau) * old.y + tau * price,

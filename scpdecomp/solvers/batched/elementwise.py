@@ -12,25 +12,31 @@ _MOST_COLUMNS, _MOST_ROWS = 12, 40
 
 
 class Elementwise(NamedTuple):
-    """``curvature * x^2 / 2 + max(slopes * x + heights)`` with rising slopes, which take over at the kinks."""
+    """``curvature * x^2 / 2 + the largest of some lines``, whose rising slopes take over at the kinks.
+
+    `anchors` are the kinks made finite, and `height` is the sum of the lines' maxima at the first of them.
+    """
 
     pieces: Pieces
     where: Indices | slice
     curvature: Array | None
     slopes: Array
-    heights: Array
+    rises: Array
     kinks: Array
-    lower: Array
-    upper: Array
+    anchors: Array
+    height: float
+    lower: Array | float
+    upper: Array | float
 
     def solve(self, linear: Array, weight: Array, cost: float = 1.0) -> Array:
         """Minimise `cost` times the function plus ``linear * x + weight * x^2 / 2``."""
         if self.curvature is not None and cost:
             weight = weight + self.curvature
-        flat, inverse = not weight.all(), -1 / weight
+        flat, negative = not weight.min() > 0, -linear
 
         def stationary(slope: Array) -> Array:
-            x = (linear + slope if cost else linear) * inverse
+            x = negative - (slope if cost else 0.0)
+            x /= weight
             return np.where(np.isnan(x), 0.0, x) if flat else x
 
         x = stationary(self.slopes[0])
@@ -42,10 +48,13 @@ class Elementwise(NamedTuple):
         return x
 
     def value(self, x: Array) -> float:
-        top = self.slopes[0] * x + self.heights[0]
-        for slope, height in zip(self.slopes[1:], self.heights[1:]):
-            np.maximum(top, slope * x + height, out=top)
-        return float(top.sum() + (0.0 if self.curvature is None else (self.curvature * x) @ x / 2))
+        total, beyond = self.height, x - self.anchors[0]
+        total += self.slopes[0] @ beyond
+        for k, rise in enumerate(self.rises):
+            if k:
+                np.subtract(x, self.anchors[k], out=beyond)
+            total += rise @ np.maximum(beyond, 0.0, out=beyond)
+        return float(total + (0.0 if self.curvature is None else (self.curvature * x) @ x / 2))
 
 
 def recognise(pieces: Pieces) -> Elementwise | None:
@@ -78,9 +87,23 @@ def recognise(pieces: Pieces) -> Elementwise | None:
         crossings = (heights[:late] - heights[late]) / np.abs(slopes[late] - slopes[:late])
         overtaken = np.maximum.accumulate(np.where(np.isnan(crossings), -np.inf, crossings), axis=0)
         kinks[:late] = np.minimum(kinks[:late], overtaken)
-    index, curvature = pieces.x[:, 0], dense.P[:, 0, 0].copy()
-    where = slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
-    return Elementwise(pieces, where, curvature if curvature.any() else None, slopes, heights, kinks, lower, upper)
+    index, curvature, slopes = pieces.x[:, 0], dense.P[:, 0, 0].copy(), np.ascontiguousarray(slopes)
+    anchors = np.where(np.isinf(kinks), 0.0, kinks) if len(kinks) else np.zeros_like(slopes)
+    if len(kinks) > 1:
+        # The first anchor must not lie beyond a later kink. Where it has no rise of its own, it is free to move.
+        anchors[0] = np.where(np.isinf(kinks), np.inf, kinks).min(axis=0)
+        anchors[0, np.isinf(anchors[0])] = 0.0
+    return Elementwise(
+        pieces,
+        slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index,
+        curvature if curvature.any() else None,
+        slopes,
+        np.diff(slopes, axis=0),
+        kinks,
+        kinks if np.array_equal(anchors, kinks) else anchors,
+        float((slopes * anchors[0] + heights).max(axis=0).sum()),
+        *(float(bound[0]) if (bound == bound[0]).all() else bound for bound in (lower, upper)),
+    )
 
 
 def _project(dense: Dense) -> Array | None:

@@ -85,7 +85,10 @@ class Share:
 
     def solve(self, linear: Array, weight: Array, centre: Array | None, accuracy: float = EXACT) -> Array:
         """Minimise the blocks' objectives plus ``linear'x + sum(weight * (x - centre)^2) / 2``."""
-        return self._solve(linear if centre is None else linear - weight * centre, weight, 1.0, accuracy, False)[0]
+        if centre is not None:
+            pull = weight * centre
+            linear = np.subtract(linear, pull, out=pull)
+        return self._solve(linear, weight, 1.0, accuracy, False)[0]
 
     def least(self, linear: Array, weight: Array, centre: Array, cost: float = 1.0) -> tuple[Array, float]:
         """Also return a lower bound on the minimum. A `cost` of zero leaves the blocks' objectives out."""
@@ -97,7 +100,11 @@ class Share:
         with self.timed("solver"):
             for form in closed:
                 c, w = linear[form.where], weight[form.where]
-                x[form.where] = own = form.solve(c, w, cost)
+                own = form.solve(c, w, cost)
+                if isinstance(form.where, slice) and len(own) == self.size:
+                    x = own
+                else:
+                    x[form.where] = own
                 if bound:
                     least += cost * form.value(own) + (c + w * own / 2) @ own
             for chunks in others:
