@@ -50,7 +50,8 @@ def allocation(n=100_000):
         print(
             f"allocation, {variant}: {result.status} in {result.iterations} iterations, error "
             f"{result.value / (1.5 * n) - 1:.0e}, violation {result.violation:.0e}; "
-            f"{1e3 * each_iteration(result):.2f} ms an iteration, {each_iteration(result) / peer:.1f} times the NumPy loop's"
+            f"{1e3 * each_iteration(result):.2f} ms an iteration, "
+            f"{each_iteration(result) / peer:.1f} times the NumPy loop's for two-dual"
         )
 
 
