@@ -205,3 +205,39 @@ X, U = cp.Variable((4, 2)), cp.Variable((3, 1))
 def test_bad_input(build, message):
     with pytest.raises(scp.ModelError, match=message):
         scp.Problem(cp.Minimize(cp.sum_squares(build()))).solve()
+
+
+def test_a_jacobian_that_raises_is_an_error():
+    x = cp.Variable(2, value=[1.0, 2.0])
+    cost = scp.external(lambda v: v @ v, x, jacobian=lambda v: v.missing)
+    for call in (scp.Problem(cp.Minimize(cost)).solve, lambda: scp.check_derivatives(cost)):
+        with pytest.raises(scp.ModelError, match="AttributeError"):
+            call()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e-5, 1e-7])
+def test_finite_differences_follow_a_small_scale(scale):
+    k = cp.Variable(value=scale, bounds=[0, 10 * scale])
+    assert scp.Problem(cp.Minimize(scp.external(lambda k: np.exp(k / scale) - 5 * k / scale, k))).solve().converged
+    assert k.value == pytest.approx(np.log(5) * scale, rel=1e-4)
+
+
+def test_single_precision_and_mixed_columns_are_refused():
+    X, U = cp.Variable((4, 2), value=np.zeros((4, 2))), cp.Variable((3, 2), value=np.zeros((3, 2)))
+    with pytest.raises(scp.ModelError, match="float32"):
+        scp.Problem(cp.Minimize(scp.external(lambda v: np.float32(np.sum(v**2)), X))).solve()
+    ends = scp.shooting(lambda x, u: u - x * np.linalg.norm(x), X, U, 0.1, vectorized=True)
+    with pytest.raises(scp.ModelError, match="mixes"):
+        scp.Problem(cp.Minimize(0), [X[1:] == ends]).solve()
+
+
+def test_vanishing_derivatives_pass_the_check():
+    x = cp.Variable(3, value=np.ones(3))
+    assert scp.check_derivatives(scp.external(optimize.rosen, x, jacobian=optimize.rosen_der))
+
+
+@pytest.mark.parametrize("jacobian", ["exact", "frozen"])
+def test_a_tracker_learns_the_curvature_of_a_numpy_function(jacobian):
+    x, slope = cp.Variable(value=np.log(2)), cp.Parameter(value=2.0)
+    tracker = scp.Problem(cp.Minimize(scp.external(np.exp, x, jacobian=np.exp) - slope * x)).tracker(jacobian)
+    assert tracker.step({slope: 2.01})[x] == pytest.approx(np.log(2.01), abs=1e-4)

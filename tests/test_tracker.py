@@ -74,7 +74,8 @@ def test_full_step_with_a_frozen_jacobian():
     target.value = [1.6, 0]
     result = problem.solve("full-step", jacobian="frozen")
     assert result.converged
-    assert calls["jacobian"] <= 2 < result.iterations
+    # Two at the start, and three close by from which the Hessian is learnt.
+    assert calls["jacobian"] <= 5 < result.iterations
     assert x.value[0] == pytest.approx(nearest(1.6), abs=1e-6)
 
 

@@ -64,3 +64,16 @@ def test_atoms_that_need_a_symmetric_argument():
     S = cp.Variable((2, 2), symmetric=True)
     result = scp.Problem(cp.Maximize(cp.von_neumann_entr(S)), [cp.trace(S) == 1]).solve()
     assert result.value == pytest.approx(np.log(2), abs=1e-6)
+
+
+@pytest.mark.parametrize("product", [1e3, 1e6, 1e8])
+def test_a_start_far_from_feasible(product):
+    v = cp.Variable(2, value=[1.0, 1.0])
+    result = scp.Problem(cp.Minimize(cp.sum_squares(v)), [v[0] * v[1] == product]).solve()
+    assert (result.status, result.value) == ("converged", pytest.approx(2 * product))
+
+
+def test_a_distant_minimum_is_not_unbounded():
+    x = cp.Variable(value=1.0)
+    cost = scp.external(lambda x: (x - 2e10) ** 2, x, jacobian=lambda x: 2 * (x - 2e10))
+    assert scp.Problem(cp.Minimize(cost)).solve().status != "unbounded"

@@ -10,6 +10,7 @@ from scpdecomp.arrays import Array, Indices, dense, join, offsets, positions
 from scpdecomp.errors import ModelError
 
 _STEP = np.finfo(float).eps ** (1 / 3)
+_BENT, _FINER, _REFINEMENTS = 1e-7, 30.0, 5
 
 
 class RowFunction:
@@ -63,16 +64,32 @@ def differences(function: Callable[[Array], Array], Z: Array, columns: Indices) 
         except Exception:
             return np.nan
 
-    slopes, centre = [], None
-    for column in columns:
+    slopes, centre = [], function(Z)
+
+    def estimate(column: int, size: Array) -> tuple[Array, Array]:
+        """Return the slope, and in which rows the function bends too much over the step to trust it."""
         step = np.zeros(Z.shape)
-        step[:, column] = size = _STEP * np.maximum(np.abs(Z[:, column]), 1.0)
+        step[:, column] = size
         up, down = attempt(Z + step), attempt(Z - step)
         slope = (up - down) / (2 * size[:, None])
-        if not np.isfinite(slope).all():
-            centre = function(Z) if centre is None else centre
-            one_sided = np.where(np.isfinite(up), up - centre, centre - down) / size[:, None]
-            slope = np.where(np.isfinite(slope), slope, one_sided)
+        one_sided = np.where(np.isfinite(up), up - centre, centre - down) / size[:, None]
+        bend = np.abs(up + down - 2 * centre).max(axis=1)
+        return np.where(np.isfinite(slope), slope, one_sided), ~(bend <= _BENT * np.abs(centre).max(axis=1))
+
+    for column in columns:
+        least = _STEP * np.abs(Z[:, column])
+        size = np.maximum(least, _STEP)
+        (slope, bent), change = estimate(column, size), np.full(len(Z), np.inf)
+        # A small input may have a small scale. Shorten the step for as long as the estimates draw together.
+        for _ in range(_REFINEMENTS):
+            bent &= size > _FINER * least
+            if not bent.any():
+                break
+            size = size / _FINER
+            finer, still = estimate(column, size)
+            gap = np.nan_to_num(np.abs(finer - slope).max(axis=1), nan=np.finfo(float).max)
+            bent &= (gap <= change) & (gap > _BENT * np.abs(finer).max(axis=1)) & np.isfinite(finer).all(axis=1)
+            slope, change, bent = np.where(bent[:, None], finer, slope), gap, bent & still
         slopes.append(slope)
     return np.stack(slopes, axis=-1)
 
@@ -114,7 +131,9 @@ class NumpyFunction(RowFunction):
         )
         self._starts = offsets([positions(own).size for own in shapes])
         self.name, self.outputs, self.varying = name_of(function), positions(shape).size, varying
-        self.pattern = self.dense_pattern() if jacobian is None else (join([]), join([]))
+        # A Jacobian's pattern grows from one entry, which is where its failure shows as NaN.
+        rows, cols = (np.zeros(1, np.intp)[: int(varying.any())], np.flatnonzero(varying)[:1])
+        self.pattern = self.dense_pattern() if jacobian is None else (rows, cols)
 
     def _arguments(self, Z: Array) -> list[Any]:
         pieces = zip(self._shapes, self._starts, self._starts[1:])
@@ -130,7 +149,10 @@ class NumpyFunction(RowFunction):
         return [(k, part) for k, part in enumerate(answer) if self.varying[self._starts[k]]]
 
     def value(self, Z: Array) -> Array:
-        return returned(self.name, self._function(*self._arguments(Z)), self._shape).reshape(1, -1)
+        answer = self._function(*self._arguments(Z))
+        if self._jacobian is self._adjoint is None and str(getattr(answer, "dtype", "")) in ("float32", "float16"):
+            raise ModelError(f"{self.name} returns {answer.dtype}, too coarse for finite differences. Give a jacobian.")
+        return returned(self.name, answer, self._shape).reshape(1, -1)
 
     def _entries(self, Z: Array) -> tuple[Indices, Array, bool]:
         """Return the position and the value of each entry of the user's Jacobian, and whether any part is sparse."""

@@ -85,7 +85,7 @@ def external(
     if not args:
         raise ModelError("external needs the function's arguments after it, as in external(fun, x).")
     arguments = [real_argument("external", arg) for arg in args]
-    shape = tuple(int(n) for n in np.atleast_1d(shape))
+    shape = tuple(int(n) for n in np.atleast_1d(() if shape is None else shape))
     shapes = [arg.shape for arg in arguments]
     varying = np.repeat([not arg.is_constant() for arg in arguments], [arg.size for arg in arguments])
     function: RowFunction

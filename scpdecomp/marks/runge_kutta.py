@@ -25,18 +25,36 @@ class RungeKutta(RowFunction):
         vectorized: bool,
     ) -> None:
         self._dynamics, self._jacobian, self._steps, self._vectorized = dynamics, jacobian, steps, vectorized
+        self._unchecked = vectorized
         starts = offsets(sizes)
         self._spans = [slice(begin, end) for begin, end in zip(starts, starts[1:])]
         self.name, self.outputs, self.varying = name_of(dynamics), sizes[0], varying
         self.pattern = self.dense_pattern()
 
+    def _at_once(self, W: Array) -> Array:
+        slopes = self._dynamics(*(W[:, span].T.copy() for span in self._spans))
+        return returned(self.name, slopes, (self.outputs, len(W))).T
+
+    def _check_vectorized(self, W: Array) -> None:
+        """A sum or a norm without an axis mixes the intervals, which goes unseen where they are all zero."""
+        self._unchecked, near = False, W + 1e-2 * (1 + np.abs(W)) * np.random.default_rng(0).random(W.shape)
+        try:
+            together, alone = self._at_once(near)[0], self._at_once(near[:1])[0]
+        except Exception:  # The point may be outside their domain.
+            return
+        if (np.abs(together - alone) > 1e-8 * (np.abs(alone).max() + 1e-8)).any():
+            self._unchecked = True
+            raise ModelError(f"With vectorized=True, {self.name} must treat each column on its own, but it mixes them.")
+
     def _slope(self, W: Array) -> Array:
         if self._vectorized:
-            slope = self._dynamics(*(W[:, span].T.copy() for span in self._spans))
-            return returned(self.name, slope, (self.outputs, len(W))).T
-        slopes = [self._dynamics(*(row[span] for span in self._spans)) for row in W.copy()]
-        returned(self.name, slopes[0], (self.outputs,))
-        return np.array(slopes, float).reshape(len(W), self.outputs)
+            slopes = self._at_once(W)
+            if self._unchecked and np.isfinite(slopes).all():
+                self._check_vectorized(W)
+            return slopes
+        rows = [self._dynamics(*(row[span] for span in self._spans)) for row in W.copy()]
+        returned(self.name, rows[0], (self.outputs,))
+        return np.array(rows, float).reshape(len(W), self.outputs)
 
     def _sensitivity(self, W: Array) -> Array:
         """Return the Jacobian of the dynamics for each row."""

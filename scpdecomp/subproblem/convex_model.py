@@ -1,7 +1,7 @@
 """The convex subproblem around a point, in terms of the step. An iteration only writes its numbers."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -136,13 +136,14 @@ class Subproblem:
         jacobian: Array | None = None,
         guess: Step | None = None,
         persist: bool = True,
+        sizes: Callable[[Array, Array], None] | None = None,
     ) -> Step:
         """Minimise ``cost * objective + linear'd + sum(prox * d**2) / 2 + quadratic``, given each part's setting.
 
         The proximal term is centred at the point unless `centre` is given.
         The solver sees the step in multiples of `scale` and the objective in multiples of `unit`.
         `y` and `jacobian` replace the marks' value and derivative at the point. An earlier step as `guess`
-        tells the sizes of CVXPY's own variables.
+        tells the sizes of CVXPY's own variables. `sizes` may write the units of some columns and rows.
         """
         model, form, numbers = self.model, self.model.form, self.model.numbers
         n, (rows, width) = model.n, self._pattern.shape
@@ -163,7 +164,9 @@ class Subproblem:
         if stiffness is not None:
             q[: self._own] -= self.first_order_pattern.transposed_times(values[0], stiffness * own_b)
 
-        factor = np.ones(width)
+        factor, row_factor = np.ones(width), np.ones(rows)
+        if sizes is not None:
+            sizes(factor, row_factor)
         factor[:n] = scale
         if guess is not None:
             factor[n : self._own] = np.maximum(np.abs(guess.aux), 1.0)
@@ -175,7 +178,6 @@ class Subproblem:
         ]
         P_scaled = np.concatenate(P_values) * factor[P_pattern.rows] * factor[P_pattern.cols] / unit
         # A solver's own scaling is limited, and would let it miss the bounds of a tiny variable.
-        row_factor = np.ones(rows)
         row_factor[model.bound_rows] = 1 / np.minimum(scale[model.bound_columns], 1.0)
         entries = np.concatenate(values) * factor[self._pattern.cols] * row_factor[self._pattern.rows]
         P, A = assemble_P(P_scaled), self._assemble(entries)

@@ -54,6 +54,11 @@ class Slacks:
         b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self._violation]
         return self._values
 
+    def write_sizes(self, sizes: Array, columns: Array, row_factors: Array) -> None:
+        """Measure each slack and its rows in multiples of its violation's size."""
+        columns[self.columns] = sizes[self._violation]
+        row_factors[self._floors], row_factors[self._rows] = 1 / sizes[self._violation], 1 / sizes[self._slacks]
+
     def prices(self, z: Array, count: int) -> Array:
         """Return the least price at which these multipliers leave each slack at zero."""
         return np.abs(scatter(self._slacks, z[self._rows] * self._values[: len(self._rows)], count))

@@ -133,7 +133,8 @@ class Context:
         growth = largest(point.x[np.where(point.x > 0, upper, -lower) == np.inf]) / origin.size
         far = growth > _DIVERGENCE and point.value < origin.value - origin.scaling.objective
         deep = growth > 10 and point.value < origin.value - _OVERFLOW * max(origin.scaling.objective, 1.0)
-        if not (far or deep):
+        # A distant minimum shows itself by a higher objective further out.
+        if not (far or deep) or self.model.point(self.model.clip(10 * point.x)).value > point.value + 1:
             return False
         return bool((point.excess <= self.feasibility * np.maximum(1, self.model.magnitudes(point))).all())
 

@@ -82,6 +82,8 @@ class FullStep:
         if not model.usable(point):
             return None
         scale, jacobian = origin.scaling.variables(model, point.x), model.jacobian(point)
+        if not memory and self.hessian == "exact":
+            local.prime(point, scale, multipliers, memory)
         hessian, quadratic = local.hessian(self.hessian, point, multipliers, memory), None
         if hessian is not None:
             # Which constraints are active changes under a frozen model, so only an exact one relies on it.

@@ -17,6 +17,7 @@ from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.selection import select
 
 HESSIANS = ("exact", "none")
+_MOST_PROBES = 50
 
 
 class LocalModel:
@@ -54,6 +55,15 @@ class LocalModel:
     @cached_property
     def curvature(self) -> Curvature:
         return Curvature(self.boxed, self._modelled)
+
+    def prime(self, point: Point, scale: Array, multipliers: Array, memory: dict[Any, Any]) -> None:
+        """Teach the quasi-Newton parts their curvature from points close by, for a method that cannot step back."""
+        model, rng = self._model, np.random.default_rng(0)
+        sizes = [int(function.varying.sum()) for function in model.outside if function.hessian_pattern is None]
+        for _ in range(min(max(sizes) + 1, _MOST_PROBES) if sizes else 0):
+            near = model.point(model.clip(point.x + 1e-3 * scale * rng.standard_normal(model.n)))
+            if model.usable(near):
+                self.curvature.hessian(near, multipliers, memory)
 
     def hessian(self, kind: str, point: Point, multipliers: Array, memory: dict[Any, Any]) -> Array | None:
         return None if kind == "none" or self._modelled.all() else self.curvature.hessian(point, multipliers, memory)

@@ -1,5 +1,6 @@
 """One iteration of the trust-region method: its subproblems, and the merit function that judges their steps."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ _STEERING_SHARE = 0.1
 # Multiples of the objective's size: the largest penalty, and the largest multiplier that is believed.
 _PENALTY_RANGE, _MULTIPLIER_RANGE = 1e10, 1e6
 _TIE_BREAK, _LEAST_DAMPING = 1e-6, 1e-3
-_FINEST = 1e-12
+_FINEST, _FAR = 1e-12, 1e2
 
 
 class State(NamedTuple):
@@ -65,19 +66,26 @@ class Proposal:
         self._prox /= (self.scale * max(state.radius, 1.0)) ** 2
         self.quadratic: Quadratic | None = None
         self.elastic, self.damping = False, 1.0
+        self._deferred = np.zeros(context.model.form.cones.rows), np.zeros(len(self.prices))
+        self._units = np.ones(len(self.prices))
         # The step for feasibility alone, if one was needed.
         self.restoring: Step | None = None
 
     def solve(self, cost: float = 1.0, y: Array | None = None, at: Point | None = None, persist: bool = False) -> Step:
         state, subproblem = self.state, self.local.elastic if self.elastic else self.local.boxed
-        own = [SlackSetting(self.prices)] * self.elastic + [state.radius * self.scale, state.margins, None]
-        return subproblem.solve(
+        own = [SlackSetting(self.prices)] * self.elastic + [
+            state.radius * self.scale,
+            state.margins + self._deferred[0],
+            None,
+        ]
+        units = self._units
+        step = subproblem.solve(
             at or state.point,
             [*own, *state.weights],
             self.context.solver,
             self._accuracy,
             scale=self.scale,
-            unit=self.unit,
+            unit=max(self.unit, largest(self.prices * units * (units > 1)) / _FAR**2),
             cost=cost,
             prox=self._prox,
             quadratic=self.quadratic,
@@ -85,7 +93,27 @@ class Proposal:
             centre=state.point.x,
             guess=state.last,
             persist=persist,
+            sizes=partial(self.local.slacks.write_sizes, units) if self.elastic else None,
         )
+        return step._replace(value=step.value + self.prices @ self._deferred[1]) if self.elastic else step
+
+    def _defer(self) -> None:
+        """Set aside, by row and by violation, what is far beyond a step's reach. A solver would call it infeasible."""
+        model, point = self.context.model, self.state.point
+        A, by_row, excess = self.local.elastic.first_order_pattern, np.zeros(model.form.cones.rows), 0 * point.excess
+        slopes = np.abs(self.local.elastic.first_order_values(model.jacobian(point)))
+        reach = A.times(slopes, np.pad(self.scale * max(self.state.radius, 1.0), (0, A.shape[1] - model.n)))
+        reach[A.rows[A.cols >= model.n]] = np.inf
+        at = np.pad(np.append(point.x, point.y), (0, model.form.width - model.n - model.ny))
+        rows, own = model.entry_rows, model.entry_violations
+        excess[model.elastic] = self.violations(point) - _FAR * self.sizes
+        beyond = np.zeros(len(excess))
+        beyond[own] = np.maximum(excess[own] - _FAR * reach[rows], 0)
+        by_row[rows] = beyond[own] * np.sign(model.numbers.b - model.form.A.times(model.numbers.A, at))[rows]
+        # Rows of great size are scaled, as a solver's own scaling is limited.
+        units = np.ones(len(excess))
+        units[own] = np.minimum(np.nan_to_num(reach[rows], posinf=0.0), np.maximum(point.excess[own], 0)) / _FAR
+        self._deferred, self._units = (by_row, beyond[model.elastic]), np.maximum(units[model.elastic], 1.0)
 
     @property
     def is_rough(self) -> bool:
@@ -113,7 +141,7 @@ class Proposal:
         slack = self.local.slacks.read(step.v, len(self.prices))
         real = slack > 0.1 * self.context.feasibility * np.minimum(self.sizes, 1)
         real &= self.local.slacks.prices(step.z, len(slack)) > 0.95 * self.prices
-        return float(self.prices[real] @ slack[real])
+        return float(self.prices[real] @ slack[real] + self.prices @ self._deferred[1])
 
     def _curve(self, hessian: Array | None, last: Step | None = None) -> None:
         if hessian is not None:
@@ -136,6 +164,7 @@ class Proposal:
             self._curve(hessian)
         self.elastic, self._accuracy = True, min(self._accuracy, self.context.accuracy)
         self.prices = max(largest(state.prices * self.sizes), state.origin.scaling.objective * state.met) / self.sizes
+        self._defer()
         first, step = self.prices, self._steer()
         if step.found and hessian is not None and self.prices is not first and self.missed(step) > 0:
             # The multipliers of violated constraints grow with the penalty, and so does their curvature.

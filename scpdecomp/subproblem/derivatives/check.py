@@ -8,9 +8,10 @@ import numpy as np
 from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew, differences
+from scpdecomp.marks.outside import Outside
 from scpdecomp.subproblem.derivatives.tape import Tape
 from scpdecomp.subproblem.describe import describe
-from scpdecomp.subproblem.leaves import Leaves
+from scpdecomp.subproblem.leaves import Leaves, walk
 
 # With more variables than this, a random choice of them is checked.
 _MOST_CHECKED = 200
@@ -57,11 +58,18 @@ def check_derivatives(expr: cp.Expression, tol: float = 1e-5) -> DerivativeCheck
     theta, x = leaves.parameter_values(), leaves.start_values()
     x = np.where(np.isnan(x), rng.uniform(0.5, 1.5, len(x)), x)
     columns, weights = np.sort(rng.permutation(len(x))[:_MOST_CHECKED]), rng.standard_normal(expr.size)
+    functions = [node.wiring.function for node in walk([expr]) if isinstance(node, Outside)]
+    for function in functions:
+        function.error = None
+
+    def cause() -> str:
+        return "".join(f" {function.name} raised {function.error!r}." for function in functions if function.error)
+
     with leaves.theta.assigned(theta), np.errstate(all="ignore"):
         tape = Tape([expr], leaves.index(), len(theta), len(x))
         work = tape.run(theta, x)
         if not np.isfinite(tape.values(work)).all():
-            raise ModelError(f"{describe(expr)} is not finite at the variables' values.")
+            raise ModelError(f"{describe(expr)} is not finite at the variables' values.{cause()}")
         while True:
             try:
                 jacobian = tape.jacobian_pattern.matrix(tape.differentiate(work).values)[:, columns].toarray()
@@ -69,13 +77,20 @@ def check_derivatives(expr: cp.Expression, tol: float = 1e-5) -> DerivativeCheck
                 break
             except PatternGrew:
                 tape.forget_patterns()
-        expected = differences(lambda Z: tape.values(tape.run(theta, Z[0]))[None], x[None], columns)[0]
+        if cause():
+            raise ModelError(f"The derivatives of {describe(expr)} failed.{cause()}")
+        # Where the derivatives vanish, those close by give their size.
+        expected, nearby = (
+            differences(lambda Z: tape.values(tape.run(theta, Z[0]))[None], at[None], columns)[0]
+            for at in (x, x + 1e-3 * np.where(x == 0, 1.0, x) * rng.uniform(0.5, 1, len(x)))
+        )
 
     def variable(column: int) -> str:
         leaf = next(leaf for leaf in leaves.x.leaves if (leaves.x.entries[leaf.id] == column).any())
         return _entry(leaf.name(), int((leaves.x.entries[leaf.id] == column).argmax()), leaf.shape)
 
     sizes = np.maximum(np.abs(expected).max(axis=1), 1e-3 * max(largest(expected), 1e-3 * largest(tape.values(work))))
+    sizes = np.maximum(sizes, np.abs(np.nan_to_num(nearby, posinf=0, neginf=0)).max(axis=1))
     errors = _relative(jacobian - expected, sizes[:, None])
     i, j = np.unravel_index(errors.argmax(), errors.shape)
     where = f"the derivative of {_entry('entry', int(i), expr.shape)} by {variable(columns[j])}"
