@@ -29,14 +29,14 @@ def test_copies_duals_and_a_second_solve(method):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result))["x"], result[x])
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["path-newton", "excessive-gap", "scp", "monolithic"])
 def test_shared_variables(method):
     x, z, target = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
     copies = scp.Block(cp.Minimize(cp.sum_squares(x - target)), [x <= z], data={target: TARGETS}, shared=[z])
-    result = scp.Separable([scp.Block(cp.Minimize(cp.sum(z))), copies], [z[1] <= 4]).solve(method, tol=2e-4)
+    result = scp.Separable([scp.Block(cp.Minimize(cp.sum(z))), copies], [z[1] <= 4]).solve(method, tol=1e-5)
     assert result.converged
-    np.testing.assert_allclose(z.value, [2.5, 4], atol=5e-2)
-    np.testing.assert_allclose(result[x], np.minimum(TARGETS, [2.5, 4]), atol=5e-2)
+    np.testing.assert_allclose(z.value, [2.5, 4], atol=1e-2)
+    np.testing.assert_allclose(result[x], np.minimum(TARGETS, [2.5, 4]), atol=1e-2)
 
 
 @pytest.mark.parametrize("method", METHODS)

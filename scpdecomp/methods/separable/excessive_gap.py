@@ -231,7 +231,9 @@ class ExcessiveGap:
         pair = state.pair
         smoothing = state.first_error**2 if state.round.proximal is not None else pair.beta1 * pair.farthest
         allowed = _largest_step(pair.beta1 * pair.beta2) ** 2 * smoothing / (16 * context.size(pair.value))
-        return 10.0 ** math.floor(math.log10(min(max(allowed, EXACT), 1e-3)))
+        # The solver's own noise moves x, and must not pass for progress: the errors of all steps have a finite sum.
+        allowed = min(allowed, 1e-2 / (1 + state.iterations) ** 2, 1e-3)
+        return 10.0 ** math.floor(math.log10(max(allowed, EXACT)))
 
 
 def _moduli(context: Context, coupled: Array) -> Array:

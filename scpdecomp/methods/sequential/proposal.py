@@ -95,7 +95,7 @@ class Proposal:
             persist=persist,
             sizes=partial(self.local.slacks.write_sizes, units) if self.elastic else None,
         )
-        return step._replace(value=step.value + self.prices @ self._deferred[1]) if self.elastic else step
+        return step._replace(value=step.value + float(self.prices @ self._deferred[1])) if self.elastic else step
 
     def _defer(self) -> None:
         """Set aside, by row and by violation, what is far beyond a step's reach. A solver would call it infeasible."""
