@@ -172,3 +172,8 @@ def test_nonconvex_constraints():
     assert result.dual(problem.coupling[0]) == pytest.approx(-0.75, abs=1e-2)
     with pytest.raises(scp.ModelError, match=r"Block 0 is not convex.*'scp'"):
         problem.solve("path-newton")
+
+
+def test_an_unfinished_nonconvex_run_claims_no_bound():
+    result = examples.nonconvex()[0].solve(max_iters=3)
+    assert (result.status, result.bound) == ("iteration_limit", None)

@@ -176,9 +176,7 @@ class _Run:
         try:
             name = self._choose(name, common.get("tol"))
             method = configure(name, METHODS, own_options, _COMMON)
-            ending = self._drive(
-                Guarded(method), Options(**{"tol": method.tolerance, "max_iters": method.iterations} | common)
-            )
+            ending = self._drive(method, Options(**{"tol": method.tolerance, "max_iters": method.iterations} | common))
         except BlockFailure as failure:
             ending = Ending(Report(np.nan_to_num(own.start), np.nan, np.nan, False), *verdict(failure), [])
         best, status, message, history = ending
