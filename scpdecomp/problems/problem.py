@@ -239,7 +239,7 @@ class Problem:
             As in `solve`.
         """
         compiled, method, options = self._compiled, FullStep(hessian, jacobian, refresh_every), Options(tol=tol)
-        backend = Solver(solver, solver_options or {})
+        backend = Solver(solver, solver_options)
         if np.isnan(compiled.leaves.start_values()).any():
             self.solve(solver=solver, solver_options=solver_options, tol=tol)
         last = compiled.stored
@@ -258,10 +258,8 @@ class Problem:
         began, options = time.perf_counter(), Options(**common)
         if shared:
             options = dataclasses.replace(options, verbose=False)
-        if not isinstance(solver_options, Mapping | None):
-            raise ModelError(f"solver_options must be a dict, not {solver_options!r}.")
         name, configured = choice.choose(method, self._compiled.marking().sites, own)
-        backend = Solver(solver, solver_options or {}, threads=int(shared))
+        backend = Solver(solver, solver_options, threads=int(shared))
         return Plan(name, configured, options, backend, Limits(began + options.time_limit), shared)
 
     def _share(self, ranks: Ranks, count: int, unit: str, run: Callable[[int], Result], verbose: bool) -> list[Result]:

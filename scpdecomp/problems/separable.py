@@ -113,9 +113,7 @@ class Separable:
         common["verbose"] = verbose
         if method not in ("auto", "monolithic", *METHODS):
             raise unknown_name("method", method, ["auto", "monolithic", *METHODS])
-        if not isinstance(solver_options, Mapping | None):
-            raise ModelError(f"solver_options must be a dict, not {solver_options!r}.")
-        checked, backend = Options(**common), Solver(solver, solver_options or {}, threads=1)
+        checked, backend = Options(**common), Solver(solver, solver_options, threads=1)
         with one_thread(), np.errstate(all="ignore"):
             ranks.agree(self._assembly.read_data)
             if method == "monolithic":

@@ -61,8 +61,8 @@ def triangle(n: int) -> tuple[Indices, Indices, Array]:
 
 def to_matrix(rows: Array, n: int) -> Array:
     i, j, factor = triangle(n)
-    matrix = np.empty((n, n))
-    matrix[i, j] = matrix[j, i] = rows / factor
+    matrix = np.empty((*rows.shape[:-1], n, n))
+    matrix[..., i, j] = matrix[..., j, i] = rows / factor
     return matrix
 
 

@@ -31,7 +31,10 @@ class Backend(Protocol):
 class Solver:
     """Solves conic problems, and counts in `recoveries` those that needed more than one attempt."""
 
-    def __init__(self, name: str | None, options: Mapping[str, Any], threads: int = 0) -> None:
+    def __init__(self, name: str | None, options: Mapping[str, Any] | None, threads: int = 0) -> None:
+        if not isinstance(options, Mapping | None):
+            raise ModelError(f"solver_options must be a dict, not {options!r}.")
+        options = options or {}
         chosen = "CLARABEL" if name is None else str(name).upper()
         self._first: Backend
         if chosen == "CLARABEL":

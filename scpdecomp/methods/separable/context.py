@@ -11,7 +11,7 @@ from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
-from scpdecomp.subproblem.blocks.share import Share
+from scpdecomp.subproblem.blocks.share import Measured, Share
 
 # Multiples of the data's size: within which a bound must hold if none holds everywhere, and that count as infinite.
 _NEAR, _ENDLESS = 30.0, 1e10
@@ -64,9 +64,11 @@ class Context:
         excess = np.abs(self.excess(residual))
         return Report(x, value, largest(excess), bool((excess <= self.limits).all()), z=y, details=details)
 
-    def measure(self, x: Array, y: Array | None, **details: float) -> tuple[Report, Array]:
-        """Return the report from the user's own blocks, and the residual."""
-        own = self.ranks.agree(lambda: self.share.measure(x))
+    def measure(
+        self, x: Array, y: Array | None, known: Measured | None = None, /, **details: float
+    ) -> tuple[Report, Array]:
+        """Return the report from the user's own blocks, which may be `known` already, and the residual."""
+        own = known or self.ranks.agree(lambda: self.share.measure(x))
         row, value = self.add(1, 1, lambda: (self.share.A @ x, own.value))
         local, reach = self.ranks.total(2, lambda: (own.violation, largest(x)), largest=True).tolist()
         residual = row - self.b

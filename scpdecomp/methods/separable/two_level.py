@@ -45,8 +45,7 @@ class TwoLevel:
     def start(self, context: Context) -> tuple[State, Report]:
         share = context.share
         x = np.clip(np.nan_to_num(context.start), share.lower, share.upper)
-        context.ranks.agree(lambda: share.linearize(x, 0.0))
-        unit = context.add(0, 1, lambda: [share.coefficients])[0] / context.n * context.needed or 1.0
+        unit = context.coefficients / context.n * context.needed or 1.0
         context.ranks.agree(lambda: share.linearize(x, unit))
         report = context.measure(x, np.zeros(context.m))[0]
         return State(report, metric_for(context, _scale(context, x) ** -2), unit, unit, unit), report
@@ -61,8 +60,8 @@ class TwoLevel:
 
         def own() -> tuple[float, ...]:
             x, least = share.least(prices, weight, old.x)
-            kept.append(x)
             true, proximal = share.measure(x, derivatives=True), float(weight @ (x - old.x) ** 2) / 2
+            kept.append((x, true))
             # A gradient counts for what it could gain over the distance that a variable may yet go.
             width = np.nan_to_num(share.upper - share.lower, posinf=0.0)
             scale = np.maximum(_scale(context, np.maximum(abs(x), abs(old.x))), context.reach)
@@ -71,7 +70,7 @@ class TwoLevel:
             return error, proximal, abs(least), (weight * scale) @ np.abs(x - old.x), true.nonconvex_violation
 
         error, proximal, magnitude, force, missed = context.add(0, 5, own)
-        x, error = kept[0], error - 1e-8 * (magnitude + context.floor)
+        (x, true), error = kept[0], error - 1e-8 * (magnitude + context.floor)
         details = {"beta": beta, "inner": count + 1}
         share_used = error / proximal if proximal else 0.0
         # A small beta makes the subproblem hard, so it also follows the inner iterations.
@@ -84,7 +83,7 @@ class TwoLevel:
                 report.status, report.message = Status.STALLED, "The convex models fail however short the step is."
             return state._replace(report=report, beta=beta), report
 
-        report, residual = context.measure(x, y, **details)
+        report, residual = context.measure(x, y, true, **details)
         size = context.size(report.value)
         report.stationarity = (force + float(np.abs(y) @ np.abs(residual))) / size
         coupled = context.report(x, y, report.value, residual).feasible

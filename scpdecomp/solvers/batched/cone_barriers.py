@@ -20,20 +20,13 @@ def _outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def _matrices(cone: Cone, s: Array) -> Array:
-    i, j, factor = conic.triangle(cone.size)
-    S = np.empty((*s.shape[:-1], cone.size, cone.size))
-    S[..., i, j] = S[..., j, i] = s / factor
-    return S
-
-
 def _value(cone: Cone, s: Array) -> Array:
     """Return the barrier, which is infinite outside the cone."""
     if cone.kind == conic.SOC:
         norm = np.linalg.norm(s[..., 1:], axis=-1)
         return -_log(s[..., 0] - norm) - _log(s[..., 0] + norm)
     if cone.kind == conic.PSD:
-        return -_log(np.linalg.eigvalsh(_matrices(cone, np.nan_to_num(s)))).sum(axis=-1)
+        return -_log(np.linalg.eigvalsh(conic.to_matrix(np.nan_to_num(s), cone.size))).sum(axis=-1)
     x, y, z = np.moveaxis(s, -1, 0)
     return -_log(y * np.log(z / y) - x) - _log(y) - _log(z)
 
@@ -49,7 +42,7 @@ def _derivatives(cone: Cone, s: Array) -> tuple[Array, Array]:
         root /= np.sqrt(2 * root[..., :1])
         return -2 * inverse, np.sqrt(2) * (2 * _outer(root) - np.diag(signs) * depth[..., None] ** -0.5)
     if cone.kind == conic.PSD:
-        (values, vectors), (i, j, factor) = np.linalg.eigh(_matrices(cone, s)), conic.triangle(cone.size)
+        (values, vectors), (i, j, factor) = np.linalg.eigh(conic.to_matrix(s, cone.size)), conic.triangle(cone.size)
         W = vectors.mT / np.sqrt(values)[..., None]
         products = W[..., i[:, None], i] * W[..., j[:, None], j] + W[..., i[:, None], j] * W[..., j[:, None], i]
         return -(W.mT @ W)[..., i, j] * factor, products * _outer(factor) / 2
