@@ -1,6 +1,6 @@
 """Two-stage stochastic programs in SMPS format.
 
-The core file is parsed here and not by HiGHS, whose reader gives no line numbers and passes over bad numbers.
+The core file is parsed here and not by HiGHS, whose reader gives no line numbers and rejects a name on the RHS header.
 """
 
 import os
