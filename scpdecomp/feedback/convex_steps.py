@@ -20,7 +20,7 @@ from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, STABILIZE, Goal
 from scpdecomp.feedback.inequalities import formulate
 from scpdecomp.feedback.race import Course
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Ending, Report
+from scpdecomp.runtime.driver import Ending, Report, asks_to_stop
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
@@ -129,7 +129,7 @@ class ConvexSteps:
             if options.verbose:
                 progress.say_iteration(own, self._history[-1] if self._history else None)
             self._history.append(own)
-            stop = options.callback is not None and options.callback(own) in (True, np.True_)
+            stop = options.callback is not None and asks_to_stop(options.callback(own))
             return stop or enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)
 
         while not enough(best[1]):

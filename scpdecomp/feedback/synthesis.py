@@ -19,7 +19,7 @@ from scpdecomp.feedback.plant import Plant
 from scpdecomp.feedback.race import Course, Race
 from scpdecomp.feedback.structure import Structure, augment, matrix_option
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Ending, Limits, Report, drive
+from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Iteration
@@ -160,7 +160,7 @@ class Synthesis:
             callback = options.callback
 
             def observe(row: Iteration, _: Array) -> bool:
-                return callback is not None and callback(row) in (True, np.True_)
+                return callback is not None and asks_to_stop(callback(row))
 
             return drive(Race(count), course, options, self._limits, 1.0, observe)
         if (count or 1) > 1:
@@ -202,7 +202,7 @@ class Synthesis:
         return course, ending
 
     def _design(self, course: Course, ending: Ending) -> Design:
-        request, structure, (best, status, message, history) = self._request, course.structure, ending
+        request, structure, (best, status, message, history, _) = self._request, course.structure, ending
         gain, value, hinf, certificate = structure.unscale(best.x), np.inf, None, None
         bound = course.floor
         stable = status is not Status.INFEASIBLE and course.goal.instability(best.x).value < 0

@@ -37,6 +37,8 @@ class Member:
             raise ModelError(f"Block {number}: {error}") from error
         self.leaves, self.is_template = self.compiled.leaves, block._data is not None
         self.count = 1
+        # What multiplies each copy's objective, if not one.
+        self.weights: Array | None = None
         self.table: ScenarioTable | None = None
 
     def read_data(self) -> None:
@@ -51,6 +53,9 @@ class Member:
             raise ModelError(f"Block {self.number}: {error}") from error
         if not self.count:
             raise ModelError(f"Block {self.number} has no copies: its data has no rows.")
+
+    def weights_of(self, copies: Indices) -> Array:
+        return np.ones(len(copies)) if self.weights is None else self.weights[copies]
 
     def thetas(self, copies: Indices) -> Array:
         return self._theta[None] if self.table is None else self.table.thetas(copies)

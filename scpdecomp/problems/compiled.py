@@ -14,7 +14,7 @@ from scpdecomp.arrays import Array, dense, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
-from scpdecomp.runtime.driver import Ending, Limits, Method, Report, drive
+from scpdecomp.runtime.driver import Ending, Limits, Method, Report, asks_to_stop, drive
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
@@ -50,8 +50,16 @@ class Plan(NamedTuple):
 class Compiled:
     """Compiles when first asked to, and again only if a parameter that is built in by value has changed."""
 
-    def __init__(self, objective: cp.Expression, sign: float, constraints: Sequence[Stated]) -> None:
-        self.leaves = Leaves(objective, [stated.source for stated in constraints])
+    def __init__(
+        self,
+        objective: cp.Expression,
+        sign: float,
+        constraints: Sequence[Stated],
+        integers: bool = False,
+        smooth: bool = False,
+    ) -> None:
+        self.leaves = Leaves(objective, [stated.source for stated in constraints], integers)
+        self._smooth = smooth
         self.compilations = 0
         self.stored: Result | None = None
         self._checked_symmetry = False
@@ -63,7 +71,7 @@ class Compiled:
 
     def marking(self) -> Marking:
         if self._marking is None:
-            self._marking = Marking(self._objective, self._constraints)
+            self._marking = Marking(self._objective, self._constraints, self._smooth)
         return self._marking
 
     def bind(self, theta: Array) -> Model:
@@ -119,10 +127,19 @@ class Compiled:
         tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
         return Context(model, solver, given, tol, options.feasibility, (options.seed, start))
 
-    def store(self, result: Result) -> None:
-        """Write a result into the variables' values and the constraints' dual values."""
+    def require_one_form(self, reference: Array, what: str, thetas: Array) -> None:
+        """Refuse rows of parameters that need another compiled form than the reference, which is bound."""
+        for parameter in self.leaves.theta.leaves if len(self._built_in) else ():
+            span = self.leaves.theta.spans[parameter.id]
+            if span.start in self._built_in and (thetas[:, span] != reference[span]).any():
+                raise ModelError(
+                    f"{what} would have to be compiled for each value of {parameter.name()}, as for an exponent."
+                )
+
+    def store(self, result: Result, x: Array | None = None) -> None:
+        """Write a result into the variables' values and the constraints' dual values. x replaces the result's own."""
         self.stored = result
-        self.leaves.x.assign(result._x)
+        self.leaves.x.assign(result._x if x is None else x)
         for constraint in (stated.source for stated in self._constraints):
             dual = result.dual(constraint)
             parts = dual if isinstance(dual, list) else [dual] * len(constraint.dual_variables)
@@ -142,7 +159,7 @@ class Compiled:
             assert options.callback is not None
             with self.leaves.x.assigned(x), self.leaves.theta.assigned(theta):
                 answer = options.callback(dataclasses.replace(row, _point=(self.directory, x)))
-            return answer is True or answer is np.True_
+            return asks_to_stop(answer)
 
         context = self.context(model, solver, options, given, start)
         while True:
@@ -160,7 +177,7 @@ class Compiled:
                     Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), []
                 )
                 break
-        best, status, message, history = ending
+        best, status, message, history, _ = ending
         if best.value != best.value:
             best = context.report(model.point(best.x))
         if solver.recoveries:

@@ -12,7 +12,7 @@ from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.solvers.batched.pieces import block_name
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.blocks.share import Family, Share
-from scpdecomp.subproblem.blocks.template import Template
+from scpdecomp.subproblem.blocks.template import Template, template_of
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.start import draw
 
@@ -64,17 +64,10 @@ class Distribution:
 
     def _template(self, member: Member, thetas: Array) -> Template:
         began, model = time.perf_counter(), member.compiled.bind(thetas[0])
-        for parameter in member.leaves.theta.leaves:
-            values = thetas[:, member.leaves.theta.spans[parameter.id]]
-            if parameter.id in model.by_value and (values != values[0]).any():
-                raise ModelError(
-                    f"Block {member.number} would have to be compiled for each value of {parameter.name()}, as for an "
-                    "exponent. Make a block for each value."
-                )
-        if Template not in model.cache:
-            model.cache[Template] = Template(model, member.sums)
+        member.compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
+        template = template_of(model, member.sums)
         self.compiling += time.perf_counter() - began
-        return model.cache[Template]
+        return template
 
     def collect(self, x: Array) -> Array:
         """Return, on every rank, the variables of all copies."""

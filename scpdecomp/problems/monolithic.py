@@ -46,11 +46,13 @@ class Monolithic:
                     variable._bound_domain(variable, bounds)
                 if variable.id in assembly.single:
                     single.setdefault(variable.id, _twin(variable))
-            for theta in member.thetas(np.arange(member.count)):
+            copies = np.arange(member.count)
+            for theta, weight in zip(member.thetas(copies), member.weights_of(copies).tolist()):
                 own = {p.id: cp.Constant(leaves.theta.read(theta, p)) for p in leaves.theta.leaves}
                 own |= {v.id: single[v.id] if v.id in single else _twin(v) for v in leaves.x.leaves}
                 done: dict[int, Any] = {}
-                terms.append(_substituted(member.block.objective.expr, own, done))
+                term = _substituted(member.block.objective.expr, own, done)
+                terms.append(term if weight == 1 else weight * term)
                 for constraint in (*member.block.constraints, *bounds):
                     constraints.append(constraint.copy([_substituted(arg, own, done) for arg in constraint.args]))
                     constraints[-1].id = cp.lin_ops.lin_utils.get_id()

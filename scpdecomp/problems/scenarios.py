@@ -1,5 +1,7 @@
 """Scenario data: arrays with one row a scenario, or a function that loads one."""
 
+import contextlib
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +13,8 @@ from scpdecomp.arrays import Array, Indices, dense
 from scpdecomp.errors import ModelError
 from scpdecomp.runtime.options import require_count
 from scpdecomp.subproblem.leaves import Leaves
+
+_LOADED = 256
 
 
 class Scenarios:
@@ -34,6 +38,34 @@ class Scenarios:
         return self.count
 
 
+class Sampler:
+    """A distribution of scenario data, given by a function that draws from it.
+
+    Parameters
+    ----------
+    draw : callable
+        ``draw(rng)`` returns ``{parameter: value}``, and takes all its randomness from that NumPy generator.
+    """
+
+    def __init__(self, draw: Callable[[np.random.Generator], Mapping[cp.Parameter, Any]]) -> None:
+        if not callable(draw):
+            raise ModelError(f"draw must be a function of a random generator, not {draw!r}.")
+        self.draw = draw
+
+
+def drawn(sampler: Sampler, count: int, seed: int, stream: int) -> Scenarios:
+    """Each sample has its own stretch of random numbers, so it is the same on whichever rank it is drawn."""
+    bits = np.random.Philox(np.random.SeedSequence([seed, stream]))
+    rng, state = np.random.Generator(bits), bits.state
+
+    def load(index: int) -> Mapping[cp.Parameter, Any]:
+        state["state"]["counter"][2] = index
+        bits.state = state
+        return sampler.draw(rng)
+
+    return Scenarios(load, count)
+
+
 class ScenarioTable:
     """Gives the parameter vector of each scenario. Arrays are checked at once, loaded data when it is loaded."""
 
@@ -42,6 +74,8 @@ class ScenarioTable:
         # Their callbacks may read the scenario's parameters.
         self._computed = [p for p in leaves.theta.leaves if isinstance(p, cp.CallbackParam)]
         self._loader = data if isinstance(data, Scenarios) else None
+        # The ids of the parameters that the data has given so far.
+        self.supplied = {getattr(key, "id", None) for key in data} if isinstance(data, Mapping) else set()
         if self._loader is not None:
             self.count = len(self._loader)
             return
@@ -64,14 +98,44 @@ class ScenarioTable:
 
     def thetas(self, indices: Indices) -> Array:
         """Return the parameter vectors of several scenarios as rows."""
-        if self._loader is not None or self._computed:
+        if self._computed or not len(indices):
             return np.array([self.theta(index) for index in indices.tolist()])
-        thetas = np.tile(self._base, (len(indices), 1))
-        for parameter, rows in self._arrays:
+        if self._loader is None:
+            return self._written(self._base, [(parameter, rows[indices]) for parameter, rows in self._arrays])
+        return np.concatenate(
+            [self._loaded(indices[first : first + _LOADED]) for first in range(0, len(indices), _LOADED)]
+        )
+
+    def _written(self, base: Array, arrays: list[tuple[cp.Parameter, Array]], count: int = 0) -> Array:
+        thetas = np.tile(base, (count or len(arrays[0][1]), 1))
+        for parameter, rows in arrays:
             # Transposed, each row's entries are in column-major order.
-            columns = rows[indices].T.reshape(parameter.size, len(indices))
-            self._leaves.theta.write_many(thetas, parameter, columns.T)
+            self._leaves.theta.write_many(thetas, parameter, rows.T.reshape(parameter.size, len(rows)).T)
         return thetas
+
+    def _loaded(self, indices: Indices) -> Array:
+        """Check the scenarios together, and one by one only if they differ in kind or one is at fault."""
+        # A loader may fill the same array again for the next scenario.
+        loaded = [{p: copy.copy(value) for p, value in self._load(index).items()} for index in indices.tolist()]
+        keys = [id(parameter) for parameter in loaded[0]]
+        self.supplied |= {getattr(key, "id", None) for key in loaded[0]}
+        if all([id(parameter) for parameter in data] == keys for data in loaded):
+            columns = zip(loaded[0], zip(*(data.values() for data in loaded)))
+            with contextlib.suppress(ModelError):
+                arrays = [(p, checked(self._leaves, p, values, stacked=True)) for p, values in columns]
+                return self._written(self._leaves.parameter_values([p.id for p in loaded[0]]), arrays, len(indices))
+        return np.array([self._from_mapping(data, index) for data, index in zip(loaded, indices.tolist())])
+
+    def _load(self, index: int) -> Mapping[cp.Parameter, Any]:
+        assert self._loader is not None
+        try:
+            data = self._loader.load(index)
+        except Exception as error:
+            error.add_note(f"This happened in loading scenario {index}.")
+            raise
+        if not isinstance(data, Mapping):
+            raise ModelError(f"load and draw must return a dict {{parameter: value}}, not {type(data).__name__}.")
+        return data
 
     def _given(self, index: int) -> Array:
         if self._loader is None:
@@ -79,11 +143,14 @@ class ScenarioTable:
             for parameter, rows in self._arrays:
                 self._leaves.theta.write(theta, parameter, rows[index])
             return theta
-        data = self._loader.load(index)
-        if not isinstance(data, Mapping):
-            raise ModelError(f"load must return a dict {{parameter: value}}, not {type(data).__name__}.")
-        values = [(p, checked(self._leaves, p, value, stacked=False)) for p, value in data.items()]
-        theta = self._leaves.parameter_values([p.id for p in (*data, *self._computed)])
+        return self._from_mapping(self._load(index), index)
+
+    def _from_mapping(self, data: Mapping[cp.Parameter, Any], index: int) -> Array:
+        try:
+            values = [(p, checked(self._leaves, p, value, stacked=False)) for p, value in data.items()]
+            theta = self._leaves.parameter_values([p.id for p in (*data, *self._computed)])
+        except ModelError as error:
+            raise ModelError(f"{error} This is scenario {index}.") from error
         for parameter, value in values:
             self._leaves.theta.write(theta, parameter, value)
         return theta

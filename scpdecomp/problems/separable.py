@@ -24,7 +24,7 @@ from scpdecomp.problems.distribution import Distribution
 from scpdecomp.problems.monolithic import Monolithic
 from scpdecomp.problems.problem import checked_constraints
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Ending, Limits, Report, drive
+from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive
 from scpdecomp.runtime.options import Options, configure, given
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Iteration, Result
@@ -108,9 +108,23 @@ class Separable:
         **options
             The method's own options.
         """
-        began, ranks = time.perf_counter(), Ranks(comm)
         common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        common["verbose"] = verbose
+        result = self._solve(method, solver, solver_options, common | {"verbose": verbose}, comm, options)
+        self._store(result)
+        if verbose:
+            progress.say(result)
+        return result
+
+    def _solve(
+        self,
+        method: str,
+        solver: str | None,
+        solver_options: Mapping[str, Any] | None,
+        common: dict[str, Any],
+        comm: Any,
+        own_options: Mapping[str, Any],
+    ) -> Result:
+        began, ranks, options = time.perf_counter(), Ranks(comm), dict(own_options)
         if method not in ("auto", "monolithic", *METHODS):
             raise unknown_name("method", method, ["auto", "monolithic", *METHODS])
         checked, backend = Options(**common), Solver(solver, solver_options, threads=1)
@@ -118,8 +132,7 @@ class Separable:
             ranks.agree(self._assembly.read_data)
             if method == "monolithic":
                 options |= common | {"solver": solver, "solver_options": solver_options}
-                result = ranks.gather(lambda: None if ranks.rank else self._solve_whole(options))[0]
-                assert result is not None
+                result = ranks.lead(lambda: self._solve_whole(options))
                 result._directory = self._assembly.directory()
             else:
                 if method != "auto":
@@ -127,9 +140,6 @@ class Separable:
                 own = ranks.agree(lambda: Distribution(self._assembly, ranks, backend, checked.seed))
                 result = _Run(self._assembly, own, ranks, began).result(method, common, options)
         result.timings["total"] = time.perf_counter() - began
-        self._store(result)
-        if verbose:
-            progress.say(result)
         return result
 
     def _solve_whole(self, options: dict[str, Any]) -> Result:
@@ -177,7 +187,7 @@ class _Run:
             ending = self._drive(method, Options(**{"tol": method.tolerance, "max_iters": method.iterations} | common))
         except BlockFailure as failure:
             ending = Ending(Report(np.nan_to_num(own.start), np.nan, np.nan, False), *verdict(failure), [])
-        best, status, message, history = ending
+        best, status, message, history, _ = ending
         steps = ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)
         for row, step in zip(history, steps.tolist()):
             row.step = step
@@ -211,7 +221,7 @@ class _Run:
         def observe(row: Iteration, x: Array) -> bool:
             seen = dataclasses.replace(row, _point=(directory, own.collect(x)))
             answer = ranks.agree(lambda: options.callback(seen))  # type: ignore[misc]
-            return answer is True or answer is np.True_
+            return asks_to_stop(answer)
 
         asks = options.callback is not None or np.isfinite(options.time_limit)
         limits = Limits(self._began + options.time_limit, agree=ranks.any if asks else bool)

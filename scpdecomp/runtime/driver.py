@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.options import Options
@@ -53,6 +55,20 @@ class Limits:
     deadline: float
     interrupted: bool = False
     agree: Callable[[bool], bool] = bool
+    stepping: bool = False
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    def check(self) -> None:
+        """Abandon the step under way if the time is up. Steps that solve many subproblems call this between them."""
+        if self.stepping and self.remaining <= 0:
+            raise OutOfTime
+
+
+class OutOfTime(Exception):
+    pass
 
 
 class Ending(NamedTuple):
@@ -60,6 +76,12 @@ class Ending(NamedTuple):
     status: Status
     message: str
     history: list[Iteration]
+    state: Any = None
+
+
+def asks_to_stop(answer: Any) -> bool:
+    """Whether a callback returned True. Something else that counts as true, such as a figure, does not stop a run."""
+    return answer is True or answer is np.True_
 
 
 def drive(
@@ -84,10 +106,10 @@ def drive(
             if limits.interrupted:
                 raise KeyboardInterrupt
             if limits.agree(time.perf_counter() >= limits.deadline):
-                status, message = Status.TIME_LIMIT, f"Reached time_limit={options.time_limit:g} s."
-                break
-            before = report.x
+                raise OutOfTime
+            before, limits.stepping = report.x, True
             state, report = method.step(context, state)
+            limits.stepping = False
             status, message = report.status, report.message
             if status is Status.CONVERGED or report.rank() <= best.rank():
                 best = report
@@ -106,6 +128,9 @@ def drive(
             history.append(row)
             if observe is not None and limits.agree(observe(row, report.x)) and status is None:
                 status, message = Status.STOPPED, "The callback asked to stop."
+    except OutOfTime:
+        status, message = Status.TIME_LIMIT, f"Reached time_limit={options.time_limit:g} s."
     except KeyboardInterrupt:
         status, message, limits.interrupted = Status.STOPPED, "Interrupted.", True
-    return Ending(best, status, message, history)
+    limits.stepping = False
+    return Ending(best, status, message, history, state)

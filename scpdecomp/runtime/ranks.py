@@ -146,6 +146,15 @@ class Ranks:
         self.gather(lambda: kept.append(work()))
         return kept[0]
 
+    def lead(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 only, and return its answer on all."""
+        return self.gather(lambda: None if self.rank else work())[0]  # type: ignore[return-value]
+
+    def to_leader(self, work: Callable[[], T]) -> list[T]:
+        """Run `work` here. Rank 0 gets every rank's answer, and the others an empty list."""
+        answer = self.agree(work)
+        return [answer] if self.size == 1 else self._comm.gather(answer) or []
+
     def _report(self, error: BaseException) -> tuple[list[bytes], str]:
         kinds = []
         for kind in type(error).__mro__:

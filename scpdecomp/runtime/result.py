@@ -100,6 +100,8 @@ class Result:
         Seconds spent in ``compile``, ``solver`` and ``derivatives``, and the ``total``.
     history : list of Iteration
         One row for each iteration.
+    interval : tuple or None
+        Where `value` is an average over samples, a 95 % confidence interval for the expected value.
     """
 
     status: Status
@@ -116,6 +118,7 @@ class Result:
     _x: Array
     _z: Array | None
     _directory: Directory
+    interval: tuple[float, float] | None = field(default=None, kw_only=True)
 
     @property
     def converged(self) -> bool:
@@ -155,6 +158,8 @@ class Result:
             "violation": f"{self.violation:.1e}",
             "stationarity": f"{self.stationarity:.1e}",
         }
+        if self.interval is not None:
+            rows["interval"] = "{:.8g} to {:.8g}, with 95 % confidence".format(*self.interval)
         return "\n".join(f"{name:<13}{text}" for name, text in rows.items())
 
 

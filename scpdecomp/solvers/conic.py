@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, offsets
+from scpdecomp.arrays import Array, Indices, largest, offsets
 
 ZERO, NONNEG, SOC, PSD, EXP, POWER, POWER_ND = "zero", "nonneg", "soc", "psd", "exp", "power", "power_nd"
 
@@ -77,6 +77,13 @@ class ConicProblem(NamedTuple):
 
 
 ROUGH = 1e-6  # An accuracy that needs no safeguards against rounding.
+ENDLESS = 1e9  # The multiple of its data from which a solution counts as a ray.
+
+
+def objective_unit(P: Array, q: Array) -> float:
+    """Return a divisor for the objective. Tolerances are absolute for a small one, and solvers fail on a huge one."""
+    size = max(largest(q), largest(P)) or 1.0
+    return size / min(max(size, 1.0), 1e4)
 
 
 class Manner(enum.IntEnum):

@@ -1,5 +1,6 @@
 """Runs CVXPY's compiler and reads its tensors. No other file depends on how CVXPY stores them."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -73,10 +74,13 @@ class ConicForm:
         _, at_q, at_A, at_b, _ = self._ends
         return Numbers(values[:at_q], values[at_q : at_A - 1], values[at_A - 1], values[at_A:at_b], values[at_b:])
 
+    @cached_property
+    def _tensor(self) -> sp.csr_array:
+        return self._numbers.pattern.matrix(self._numbers.values)
+
     def stacked(self, parameters: Array) -> tuple[Array, Array, Array, Array, Array]:
         """Return what `numbers` does, with a row for each row of parameters."""
-        tensor = self._numbers.pattern.matrix(self._numbers.values)
-        values = (tensor @ np.vstack([np.ones(len(parameters)), parameters.T])).T
+        values = (self._tensor @ np.vstack([np.ones(len(parameters)), parameters.T])).T
         _, at_q, at_A, at_b, _ = self._ends
         return values[:, :at_q], values[:, at_q : at_A - 1], values[:, at_A - 1], values[:, at_A:at_b], values[:, at_b:]
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, dense, positions
+from scpdecomp.arrays import Array, Indices, dense, join, positions
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.total import Total
 from scpdecomp.subproblem.describe import describe
@@ -49,6 +49,15 @@ def free_entries(leaf: Any) -> Indices:
     return index
 
 
+def _declared(variable: cp.Variable, kind: str) -> Array:
+    """Mask the entries that are ``"integer"`` or ``"boolean"``."""
+    stated = variable.attributes[kind]
+    mask = np.full(variable.shape or (1,), stated is True)
+    if stated and stated is not True:
+        mask[tuple(np.asarray(index) for index in stated)] = True
+    return mask.ravel(order="F")
+
+
 def value_of(leaf: Any) -> Array | None:
     value = leaf.value if leaf.sparse_idx is None or leaf._value is None else leaf.value_sparse
     return None if value is None else dense(value)
@@ -76,6 +85,12 @@ class Vector:
         """Return the entries of each symmetric matrix."""
         square = [leaf for leaf in self.leaves if leaf.ndim == 2 and leaf.size > 1 and leaf.is_symmetric()]
         return [self.entries[leaf.id].reshape(leaf.shape) for leaf in square]
+
+    def common(self, other: "Vector") -> tuple[Indices, Indices]:
+        """Return where the leaves that both have stand here, and where they stand there."""
+        ids = [id_ for id_ in self.spans if id_ in other.spans]
+        here, there = (join([np.arange(own.size)[own.spans[id_]] for id_ in ids]) for own in (self, other))
+        return here, there
 
     def write(self, vector: Array, leaf: Any, value: Array) -> None:
         vector[self.spans[leaf.id]] = value.ravel(order="F")[self._sources[leaf.id]]
@@ -106,9 +121,13 @@ class Vector:
 
 
 class Leaves:
-    """The variables `x` and the parameters `theta` of a problem, checked for what is not supported."""
+    """The variables `x` and the parameters `theta` of a problem, checked for what is not supported.
 
-    def __init__(self, objective: cp.Expression, constraints: Sequence[cp.Constraint]) -> None:
+    `integer` masks the entries of x that must be whole numbers.
+    """
+
+    def __init__(self, objective: cp.Expression, constraints: Sequence[cp.Constraint], integers: bool = False) -> None:
+        self._integers = integers
         self._variables: dict[int, cp.Variable] = {}
         self._parameters: dict[int, cp.Parameter] = {}
         # Parameters whose value is built into the compiled form, so that a new value compiles again.
@@ -120,6 +139,10 @@ class Leaves:
         if not self._variables:
             raise ModelError("The problem has no variables.")
         self.x, self.theta = Vector(list(self._variables.values())), Vector(list(self._parameters.values()))
+        self.integer = np.zeros(self.x.size, bool)
+        for variable in self.x.leaves:
+            index = self.x.entries[variable.id][_declared(variable, "integer") | _declared(variable, "boolean")]
+            self.integer[index[index >= 0]] = True
 
     def _collect(self, node: Any, root: Any) -> None:
         if isinstance(node, cp.Variable | cp.Parameter):
@@ -129,8 +152,10 @@ class Leaves:
             if node.is_complex():
                 raise ModelError(f"{kind} {node.name()} is complex. State its real and imaginary parts separately.")
             if isinstance(node, cp.Variable):
-                if node.attributes["integer"] or node.attributes["boolean"]:
-                    raise ModelError(f"Variable {node.name()} is integer or boolean, which is not supported here.")
+                if (node.attributes["integer"] or node.attributes["boolean"]) and not self._integers:
+                    raise ModelError(
+                        f"Variable {node.name()} is integer or boolean, which only Separable and TwoStage support."
+                    )
                 self._variables[node.id] = node
             self._parameters |= {parameter.id: parameter for parameter in node.parameters()}
         elif isinstance(node, cp.Constant):
@@ -184,6 +209,9 @@ class Leaves:
         constraints: list[cp.Constraint] = []
         for variable in self.x.leaves:
             variable._bound_domain(variable, constraints)
+            if len(binary := np.flatnonzero(_declared(variable, "boolean"))):
+                entries = cp.vec(variable, order="F")[binary]
+                constraints += [entries >= 0, entries <= 1]
             if variable.attributes["PSD"]:
                 constraints.append(variable >> 0)
             if variable.attributes["NSD"]:

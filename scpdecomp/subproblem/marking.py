@@ -22,6 +22,8 @@ from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import Bilinear, Inverse, Mark, Overestimate
 from scpdecomp.marks.outside import Outside
 from scpdecomp.subproblem.constraints import Stated
+from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
+from scpdecomp.subproblem.derivatives.graph import RULES
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import walk
 
@@ -58,9 +60,13 @@ class Site:
 
 
 class Marking:
-    """The objective and constraints with placeholders, the sites, and the domains of the marked parts."""
+    """The objective and constraints with placeholders, the sites, and the domains of the marked parts.
 
-    def __init__(self, objective: cp.Expression, constraints: Sequence[Stated]) -> None:
+    With `smooth`, convex functions that have two derivatives are marked too, for a method that uses those.
+    """
+
+    def __init__(self, objective: cp.Expression, constraints: Sequence[Stated], smooth: bool = False) -> None:
+        self._smooth = smooth
         self.sites: list[Site] = []
         self.domain: list[cp.Constraint] = []
         self._in_domain: set[int] = set()
@@ -103,6 +109,10 @@ class Marking:
     def _mark(self, expr: cp.Expression, side: int, in_matrix: bool) -> cp.Expression:
         if isinstance(expr, Mark) or _has_awkward_parameter(expr):
             return self._place(expr, side, in_matrix)
+        if self._smooth and not expr.is_affine() and self._is_smooth(expr):
+            if not (isinstance(expr, AffAtom) and expr.is_atom_affine()):
+                return self._place(expr, side, in_matrix)
+            return expr.copy([self._visit(arg, 0, in_matrix) for arg in expr.args])
         rewritten = None if self._as_written else _rewrite(expr, side)
         if rewritten is not None:
             self._made.append(rewritten)
@@ -127,6 +137,12 @@ class Marking:
         result = expr.copy(args)
         fits = result.is_convex() if side > 0 else result.is_concave() if side < 0 else result.is_affine()
         return result if fits else self._place(expr, side, in_matrix)
+
+    def _is_smooth(self, expr: cp.Expression) -> bool:
+        nodes = [node for node in walk([expr]) if node.args and not node.is_constant()]
+        if self._as_written and any(map(_is_partial_power, nodes)):
+            return False
+        return all(isinstance(node, Mark | AffAtom | QuadForm) or _has_hessian(node) for node in nodes)
 
     def _place(self, expr: cp.Expression, side: int, in_matrix: bool) -> cp.Variable:
         automatic, lipschitz = not isinstance(expr, Mark), 0.0
@@ -175,6 +191,10 @@ class Marking:
             partial = any(isinstance(part, Mark) or _is_partial_power(part) for part in walk([constraint]))
             if constraint.is_dcp() and not partial and not all(arg.is_constant() for arg in constraint.args):
                 self.domain.append(constraint)
+
+
+def _has_hessian(node: cp.Expression) -> bool:
+    return node.is_atom_smooth() and (type(node).__name__ in RULES or type(node).__name__ in FUNCTIONS)
 
 
 def is_eigenvalue_bound(expr: cp.Expression) -> bool:

@@ -21,6 +21,8 @@ from scpdecomp.subproblem.marking import EXACT, Marking, Site
 from scpdecomp.subproblem.measure import Measure
 
 _NOTHING = np.zeros(0)
+# A violation this small beside the terms that cancel in it is rounding, however large they are.
+_ROUNDING = 1e-13
 
 
 @dataclass(slots=True)
@@ -220,6 +222,12 @@ class Model:
         """Return, for each violation, the size of the terms that cancel in it."""
         tape = self.measure.tape
         return self.measure.per_entry(tape.magnitudes(tape.run(self.theta, np.concatenate([point.x, point.y]))))
+
+    def holds(self, point: Point, tol: float) -> bool:
+        """Whether the point is feasible, apart from rounding in large terms."""
+        if point.violation <= tol:
+            return True
+        return point.violation < 1e6 * tol and bool((point.excess <= tol + _ROUNDING * self.magnitudes(point)).all())
 
     def mark_multipliers(self, z: Array, cost: float = 1.0) -> Array:
         """Return the derivative of the Lagrangian with respect to y."""

@@ -32,6 +32,12 @@ class Pattern(NamedTuple):
     def transposed_times(self, values: Array, vector: Array) -> Array:
         return scatter(self.cols, values * vector[self.rows], self.shape[1])
 
+    def times_each(self, values: Array, vectors: Array) -> Array:
+        """Multiply several matrices, with one row of values each, by a row of `vectors` each, or by one vector."""
+        cells = self.shape[0] * np.arange(len(values))[:, None] + self.rows
+        total = scatter(cells.ravel(), (values * vectors[..., self.cols]).ravel(), len(values) * self.shape[0])
+        return total.reshape(len(values), self.shape[0])
+
     def keys(self) -> Indices:
         return self.rows * self.shape[1] + self.cols
 

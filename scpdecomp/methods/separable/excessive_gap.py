@@ -28,7 +28,7 @@ from scpdecomp.methods.separable.metric import Metric, balanced_columns, metric_
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
-from scpdecomp.subproblem.blocks.share import EXACT
+from scpdecomp.solvers.program import EXACT
 
 VARIANTS = ("two-primal", "two-dual", "switching-1", "switching-2", "strongly-convex")
 # A round ends when its residual has fallen to this share, or when it has taken this share of all iterations.

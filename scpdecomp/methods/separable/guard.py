@@ -8,11 +8,15 @@ import numpy as np
 from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Method, Report
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockUnbounded
+from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockLocallyInfeasible, BlockUnbounded
 
 
 def verdict(failure: BlockFailure) -> tuple[Status, str]:
-    statuses = {BlockInfeasible: Status.INFEASIBLE, BlockUnbounded: Status.UNBOUNDED}
+    statuses = {
+        BlockInfeasible: Status.INFEASIBLE,
+        BlockLocallyInfeasible: Status.LOCALLY_INFEASIBLE,
+        BlockUnbounded: Status.UNBOUNDED,
+    }
     # The same words, whichever rank holds the block.
     return statuses.get(type(failure), Status.SOLVER_ERROR), str(failure).split(f"{type(failure).__name__}: ")[-1]
 

@@ -23,8 +23,6 @@ T = TypeVar("T")
 # The sizes of random starts in turn. A matrix inequality first tries one near zero: the open loop.
 _SPREADS = (1.0, 10.0, 0.1, 1.0, 100.0)
 _NEAR_ZERO = 0.01
-# A violation this small beside the terms that cancel in it is rounding, however large they are.
-_ROUNDING = 1e-13
 # Feasible iterates show unboundedness when they grow to this multiple of the start and the data, with no bound
 # ahead, while the objective falls; or when the objective is about to overflow.
 _DIVERGENCE, _OVERFLOW = 1e10, 1e100
@@ -90,11 +88,7 @@ class Context:
         return Origin(probe(self.model, point), point.value, max(largest(point.x), largest(self.model.numbers.b), 1.0))
 
     def feasible(self, point: Point) -> bool:
-        if point.violation <= self.feasibility:
-            return True
-        if not point.violation < 1e6 * self.feasibility:
-            return False
-        return bool((point.excess <= self.feasibility + _ROUNDING * self.model.magnitudes(point)).all())
+        return self.model.holds(point, self.feasibility)
 
     def report(self, point: Point, verdict: Verdict = UNJUDGED, z: Array | None = None, **details: float) -> Report:
         return Report(

@@ -9,8 +9,7 @@ from scpdecomp.solvers.batched.pieces import Pieces
 from scpdecomp.solvers.conic import Cones, ConicProblem, Outcome
 from scpdecomp.solvers.recovery import Solver
 
-# The entries of a chunk, and the multiple of its data from which a solution counts as a ray.
-_ENTRIES, _ENDLESS = 3000, 1e9
+_ENTRIES = 3000
 
 
 class _Chunk:
@@ -43,9 +42,7 @@ class _Chunk:
         P.data, q = cost * self._P, cost * q
         P.data[self._diagonal] += weight
         q[self._own] += linear
-        # A solver's tolerances are absolute for a small objective, and it fails on a huge one.
-        unit = max(np.abs(q).max(initial=0), P.data.max(initial=0)) or 1.0
-        unit /= np.clip(unit, 1.0, 1e4)
+        unit = conic.objective_unit(P.data, q)
         P.data /= unit
         q /= unit
         single = len(self.pieces.q) == 1
@@ -55,7 +52,7 @@ class _Chunk:
             if bound:
                 pull = P @ v + P.T @ v - P.diagonal() * v
                 least = unit * (-pull @ v / 2 - b @ z - np.abs(pull + q + A.T @ z) @ np.abs(v))
-                if np.abs(v).max() > _ENDLESS * (1 + np.abs(b).max(initial=0)) and not weight.any():
+                if np.abs(v).max() > conic.ENDLESS * (1 + np.abs(b).max(initial=0)) and not weight.any():
                     raise self.pieces.unbounded(int(np.abs(v).argmax()) // self.pieces.shape.width)
             return v[self._own], least
         if not single:

@@ -20,7 +20,7 @@ def _outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
-def _value(cone: Cone, s: Array) -> Array:
+def cone_value(cone: Cone, s: Array) -> Array:
     """Return the barrier, which is infinite outside the cone."""
     if cone.kind == conic.SOC:
         norm = np.linalg.norm(s[..., 1:], axis=-1)
@@ -31,7 +31,7 @@ def _value(cone: Cone, s: Array) -> Array:
     return -_log(y * np.log(z / y) - x) - _log(y) - _log(z)
 
 
-def _derivatives(cone: Cone, s: Array) -> tuple[Array, Array]:
+def cone_derivatives(cone: Cone, s: Array) -> tuple[Array, Array]:
     """Return the gradient, and a matrix R for which ``R'R`` is the Hessian."""
     if cone.kind == conic.SOC:
         signs, norm = np.append(1.0, -np.ones(cone.size - 1)), np.linalg.norm(s[..., 1:], axis=-1)
@@ -74,13 +74,13 @@ class ConeBarrier:
         return [(cone, rows, s[:, rows].reshape(len(s), -1, cone.rows)) for cone, rows in self.runs]
 
     def value(self, s: Array) -> Array:
-        curved = sum(_value(cone, own).sum(axis=1) for cone, _, own in self._by_cone(s))
+        curved = sum(cone_value(cone, own).sum(axis=1) for cone, _, own in self._by_cone(s))
         return curved - _log(s[:, : self.scalars]).sum(axis=1)
 
     def inside(self, s: Array) -> Array:
         inside = np.asarray((s[:, : self.scalars] > 0).all(axis=1))
         for cone, _, own in self._by_cone(s):
-            inside &= np.isfinite(_value(cone, own)).all(axis=1)
+            inside &= np.isfinite(cone_value(cone, own)).all(axis=1)
         return inside
 
     def derivatives(self, s: Array, G: Array, weights: Array) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ class ConeBarrier:
         gradient[:, :k] = -1 / s[:, :k]
         roots = [(np.sqrt(weights) * gradient[:, :k])[:, :, None] * G[:, :k]]
         for cone, rows, own in self._by_cone(s):
-            first, root = _derivatives(cone, own)
+            first, root = cone_derivatives(cone, own)
             gradient[:, rows] = first.reshape(len(s), -1)
             bent = root @ G[:, rows].reshape(*own.shape, G.shape[2])
             roots.append(bent.reshape(len(s), bent.shape[1] * bent.shape[2], G.shape[2]))

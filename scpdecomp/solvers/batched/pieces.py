@@ -18,6 +18,10 @@ class BlockInfeasible(BlockFailure):
     pass
 
 
+class BlockLocallyInfeasible(BlockFailure):
+    pass
+
+
 class BlockUnbounded(BlockFailure):
     pass
 

@@ -13,10 +13,10 @@ from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.solvers.batched.chunks import Chunks
 from scpdecomp.solvers.batched.elementwise import recognise
 from scpdecomp.solvers.batched.pieces import Pieces, densify, merge
+from scpdecomp.solvers.program import EXACT
 from scpdecomp.solvers.recovery import Solver
-from scpdecomp.subproblem.blocks.template import Forms, Template
-
-EXACT = 1e-9
+from scpdecomp.subproblem.blocks.stacking import Forms
+from scpdecomp.subproblem.blocks.template import Template
 
 
 class Family(NamedTuple):

@@ -1,7 +1,7 @@
 """A block, compiled once, and the arrays of its copies on this rank."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,22 +10,13 @@ from scpdecomp.arrays import Array, Indices, distinct, join, scatter
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.batched.pieces import Pieces
 from scpdecomp.solvers.conic import Cones
-from scpdecomp.subproblem.blocks.splitting import split
+from scpdecomp.subproblem.blocks.splitting import Group, split
+from scpdecomp.subproblem.blocks.stacking import Forms, Structure
 from scpdecomp.subproblem.convex_model import Subproblem
 from scpdecomp.subproblem.layout import Layout
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.parts import Slacks, SlackSetting
 from scpdecomp.subproblem.patterns import Pattern
-
-
-class Forms(NamedTuple):
-    """The values of a template's conic form, with a row for each copy."""
-
-    P: Array
-    q: Array
-    offset: Array
-    A: Array
-    b: Array
 
 
 class Template:
@@ -60,10 +51,21 @@ class Template:
         fewer = [c._replace(size=c.size - len(self._sum_rows)) if c.kind == conic.ZERO else c for c in cones.cones]
         A = Pattern(place[rows[~summed]], cols[~summed], (len(self._local_rows), self.width))
         P, kept = model.form.P, np.cumsum(~np.isin(np.arange(model.form.width), model.n + np.arange(model.ny))) - 1
-        self.groups = split(Pattern(kept[P.rows], kept[P.cols], (self.width, self.width)), A, Cones(fewer), self.own)
+        integer = np.pad(model.leaves.integer, (0, self.width - model.n))
+        self.structure = Structure(
+            Pattern(kept[P.rows], kept[P.cols], (self.width,) * 2), A, Cones(fewer).cones, integer
+        )
         inequality = np.repeat(np.array([c.kind == conic.NONNEG for c in fewer], bool), [c.rows for c in fewer])
         alone = (inequality & (np.bincount(A.rows, minlength=A.shape[0]) == 1))[A.rows] & (A.cols < model.n)
         self._bounds = self._local[alone], self._local_rows[A.rows[alone]], A.cols[alone]
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return split(self.structure.P, self.structure.A, Cones(self.structure.cones), self.own)
+
+    def local(self, forms: Forms) -> Forms:
+        """Leave the sums out, which gives the values for `structure`."""
+        return forms._replace(A=forms.A[:, self._local], b=forms.b[:, self._local_rows])
 
     def forms(self, thetas: Array, bind: Callable[[Array], object], points: Array, price: float) -> Forms:
         """Linearize each copy's marks at its point."""
@@ -115,3 +117,9 @@ class Template:
         np.maximum.at(lower.ravel(), at, np.where(factor < 0, limit, -np.inf).ravel())
         np.minimum.at(upper.ravel(), at, np.where(factor > 0, limit, np.inf).ravel())
         return lower.ravel(), upper.ravel()
+
+
+def template_of(model: Model, sums: range = range(0)) -> Template:
+    if Template not in model.cache:
+        model.cache[Template] = Template(model, sums)
+    return model.cache[Template]

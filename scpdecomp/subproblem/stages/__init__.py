@@ -1,0 +1,1 @@
+"""The two stages of a stochastic program, as arrays."""
