@@ -3,13 +3,15 @@
 import scpdecomp.problems.plugin  # noqa: F401  Registers method="scp" with CVXPY.
 from scpdecomp import feedback
 from scpdecomp.errors import ModelError
+from scpdecomp.formats.smps import read_smps
 from scpdecomp.marks.atoms import bilinear, inverse, linearize, overestimate
 from scpdecomp.marks.outside import external, shooting
 from scpdecomp.problems.block import Block
 from scpdecomp.problems.problem import Problem
-from scpdecomp.problems.scenarios import Scenarios
+from scpdecomp.problems.scenarios import Sampler, Scenarios
 from scpdecomp.problems.separable import Separable
 from scpdecomp.problems.tracker import Feedback, Tracker, TrackerStep
+from scpdecomp.problems.two_stage import TwoStage
 from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.runtime.status import Status
@@ -26,11 +28,13 @@ __all__ = [
     "ModelError",
     "Problem",
     "Result",
+    "Sampler",
     "Scenarios",
     "Separable",
     "Status",
     "Tracker",
     "TrackerStep",
+    "TwoStage",
     "bilinear",
     "check_derivatives",
     "external",
@@ -39,5 +43,6 @@ __all__ = [
     "linearize",
     "overestimate",
     "rank",
+    "read_smps",
     "shooting",
 ]

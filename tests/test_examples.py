@@ -8,6 +8,10 @@ EXAMPLES = {
     "tracking_tutorial": ([], "largest cone violation"),
     "cart_nmpc": ([], "ms a sample"),
     "separable_problems": (["routing", "nonconvex"], "converged"),
+    "farmer": ([], "cost 1150 more"),
+    "two_stage_qcqp": (["2", "20"], "converged"),
+    "guigues_problems": (["5", "1000"], "interval"),
+    "solve_smps": ([], "converged"),
     "python_control": ([], "python-control's norm"),
 }
 

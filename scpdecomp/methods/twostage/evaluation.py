@@ -1,0 +1,88 @@
+"""The expected cost of a given first stage."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.program import EXACT
+from scpdecomp.subproblem.stages.cases import Cases
+from scpdecomp.subproblem.stages.first import cost_at
+
+_STATUSES = {Outcome.INFEASIBLE: Status.INFEASIBLE, Outcome.UNBOUNDED: Status.UNBOUNDED}
+_WORDS = {
+    Status.INFEASIBLE: "is infeasible",
+    Status.LOCALLY_INFEASIBLE: "has no feasible point that a local search finds",
+    Status.UNBOUNDED: "is unbounded",
+}
+
+
+def evaluate(
+    context: Context, cases: Cases, x: Array, sampled: bool | None = None, starts: Array | None = None
+) -> Decision:
+    """Solve each scenario at x, nonconvex ones from `starts`. The report has a status only if one has no solution."""
+    y = np.tile(context.second_start[context.own], (len(cases.numbers), 1)) if starts is None else starts.copy()
+
+    def solve(span: slice) -> dict[int, Status]:
+        thetas = cases.thetas(span)
+        if not context.model.inexact.any():
+            replies = context.recourse.solve(context.recourse.forms(thetas), x, EXACT, None)
+            y[span] = replies.v[:, context.own]
+            outcomes = [
+                (k, outcome) for k, (outcome, _) in replies.failures.items() if outcome is not Outcome.INACCURATE
+            ]
+            return {k: _STATUSES.get(outcome, Status.SOLVER_ERROR) for k, outcome in outcomes}
+        failures: dict[int, Status] = {}
+        for k, theta in enumerate(thetas):
+            context.engine.limits.check()
+            status, _, y[span.start + k] = context.pinned(theta, x, y[span.start + k])
+            failures |= {k: status} if status is not Status.CONVERGED else {}
+        return failures
+
+    def own() -> list[tuple[bool, int, Status]]:
+        size = context.slab if context.model.inexact.any() else context.recourse.slab
+        failures = [(span.start + k, status) for span in cases.slabs(size) for k, status in solve(span).items()]
+        failures = [(k, status) for k, status in failures if status is not Status.UNBOUNDED or cases.weights[k]]
+        return sorted((status is not Status.INFEASIBLE, int(cases.numbers[k]), status) for k, status in failures)[:1]
+
+    failures = [failure for part in context.ranks.gather(own) for failure in part]
+    decision = context.measure(x, y, cases, sampled)
+    if not failures:
+        return decision
+    (_, number, status), report = min(failures), decision.report
+    if status in _WORDS:
+        report.value, report.feasible = -math.inf if status is Status.UNBOUNDED else math.inf, False
+    message = f"Scenario {number} {_WORDS.get(status, 'could not be solved')} at this first stage."
+    return Decision(ended(report, status, message), y)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """`TwoStage.evaluate` as a method of one step. The first stage is the context's start."""
+
+    starts: Array | None = None
+    tolerance: ClassVar[float] = 1e-6
+    iterations: ClassVar[int] = 1
+
+    def start(self, context: Context) -> tuple[Decision, Report]:
+        return Decision(nowhere(context.start)), nowhere(context.start)
+
+    def step(self, context: Context, state: Decision) -> tuple[Decision, Report]:
+        decision = evaluate(context, context.source.whole, context.start, starts=self.starts)
+        report = decision.report
+        if not cost_at(context.first.model, context.start, context.tol).feasible:
+            report = ended(report, Status.INFEASIBLE, "This first stage violates its own constraints.")
+        elif report.status is None and report.feasible:
+            report = ended(report, Status.CONVERGED, "Every scenario is solved.")
+        elif report.status is None:
+            report = ended(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale or raise tol.")
+        return decision._replace(report=report), report
+
+    def finish(self, context: Context, state: Decision) -> Decision:
+        return state

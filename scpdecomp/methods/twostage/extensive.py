@@ -1,0 +1,68 @@
+"""The extensive form of a convex two-stage problem: all scenarios in one problem, which rank 0 solves."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.highs import Answer
+from scpdecomp.subproblem.blocks.stacking import Forms
+
+
+@dataclass(frozen=True)
+class Extensive:
+    tolerance: ClassVar[float] = 1e-6
+    iterations: ClassVar[int] = 1
+
+    def start(self, context: Context) -> tuple[Decision, Report]:
+        return Decision(nowhere(context.start)), nowhere(context.start)
+
+    def step(self, context: Context, state: Decision) -> tuple[Decision, Report]:
+        cases, recourse, first, engine = context.source.whole, context.recourse, context.first, context.engine
+
+        def own() -> list[tuple[Array, Forms]]:
+            spans = cases.slabs(recourse.slab)
+            return [(cases.places[s], recourse.forms(cases.thetas(s)).weighted(cases.weights[s])) for s in spans]
+
+        parts = [part for parts in context.ranks.to_leader(own) for part in parts]
+
+        def solve() -> tuple[Answer, Array]:
+            forms = Forms(*map(np.concatenate, zip(*(forms for _, forms in parts))))
+            order = np.argsort(np.concatenate([places for places, _ in parts]))
+            program, columns = recourse.extensive(forms.pick(order), first.placed)
+            answer = engine.solve(program, 0.5 * context.tol, engine.limits.remaining)
+            y = answer.v[columns[:, context.own]] if answer.found else np.zeros(0)
+            return answer._replace(v=answer.v[: first.n], z=answer.z[: len(first.program.b)]), y
+
+        answer, y = context.ranks.lead(solve)
+        late = context.ranks.any(engine.limits.remaining <= 0)
+        decision = context.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
+        report = decision.report
+        if math.isfinite(answer.bound):
+            report.bound = min(answer.bound, report.value) if report.feasible else answer.bound
+            report.stationarity = (
+                abs(report.value - answer.bound) / context.size(report.value) if answer.found else math.inf
+            )
+        report.z = answer.z if len(answer.z) else None
+        if report.feasible and report.stationarity <= context.tol:
+            status, message = Status.CONVERGED, "The extensive form is solved."
+        elif answer.outcome is Outcome.INFEASIBLE:
+            status, message = Status.INFEASIBLE, context.blame() or "No first stage suits all scenarios at once."
+        elif answer.outcome is Outcome.UNBOUNDED:
+            status, message = Status.UNBOUNDED, "The objective improves without limit along a feasible ray."
+        elif late:
+            status, message = Status.TIME_LIMIT, "Reached time_limit."
+        elif answer.found:
+            status, message = Status.STALLED, f"The solver ended short of the tolerance ({answer.report})."
+        else:
+            status, message = Status.SOLVER_ERROR, f"The extensive form could not be solved ({answer.report})."
+        return decision, ended(report, status, message)
+
+    def finish(self, context: Context, state: Decision) -> Decision:
+        return state

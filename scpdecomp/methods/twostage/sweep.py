@@ -1,0 +1,97 @@
+"""One pass over convex scenarios at a given first stage."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.methods.twostage.context import Context, unsolved
+from scpdecomp.solvers.batched.pieces import BlockUnbounded
+from scpdecomp.solvers.conic import Outcome
+from scpdecomp.solvers.highs import FEASIBILITY
+from scpdecomp.subproblem.blocks.stacking import Forms
+from scpdecomp.subproblem.stages.cases import Cases
+from scpdecomp.subproblem.stages.recourse import Replies
+
+# A rank ends its pass at this many infeasible scenarios.
+_MOST_REFUSALS = 16
+# On the edge of a scenario's feasible set, moving the first stage costs this multiple of the scenario's own slopes.
+_PRICE = 1e3
+
+
+class Refusal(NamedTuple):
+    """A scenario's distance from feasibility, and the slope of that distance in the first stage."""
+
+    number: int
+    distance: float
+    slope: Array
+
+
+class Sweep(NamedTuple):
+    """Weighted sums for each group of scenarios. If any scenario refuses, they mean nothing."""
+
+    weight: Array
+    value: Array
+    lower: Array
+    slope: Array
+    y: Array
+    refusals: list[Refusal]
+
+
+def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int = 1, cuts: bool = True) -> Sweep:
+    """Raises `BlockUnbounded` if a scenario is unbounded and all are feasible."""
+    recourse, where = context.recourse, context.where
+    y = np.empty((len(cases.numbers), len(context.own)))
+    refusals: list[Refusal] = []
+    unbounded: list[int] = []
+
+    def own() -> tuple[Array, int]:
+        sums = np.zeros((groups, 3 + len(where)))
+        for span in cases.slabs(recourse.slab):
+            numbers, weights, forms = cases.numbers[span], cases.weights[span], recourse.forms(cases.thetas(span))
+            replies = recourse.solve(forms, x, accuracy, numbers if cuts else None, cuts)
+            for k, (outcome, word) in sorted(replies.failures.items()):
+                if outcome is Outcome.UNBOUNDED:
+                    unbounded.extend([int(numbers[k])] * bool(weights[k]))
+                elif len(refusals) < _MOST_REFUSALS:
+                    refusals.extend(_repair(context, forms.pick(slice(k, k + 1)), int(numbers[k]), x, replies, k, word))
+            if len(refusals) >= _MOST_REFUSALS:
+                break
+            y[span] = replies.v[:, context.own]
+            rows = np.column_stack([np.ones(len(numbers)), replies.value, replies.lower, replies.slope])
+            np.add.at(sums, cases.places[span] % groups, np.where(weights[:, None] > 0, weights[:, None] * rows, 0.0))
+        return sums, len(refusals) + len(unbounded)
+
+    total = context.ranks.total(groups * (3 + len(where)) + 1, own)
+    sums, slope = total[:-1].reshape(groups, -1), np.zeros((groups, len(x)))
+    slope[:, where] = sums[:, 3:]
+    if total[-1]:
+        everyone = context.ranks.gather(lambda: (refusals, unbounded))
+        refusals = sorted((one for own, _ in everyone for one in own), key=lambda one: one.number)
+        if not refusals:
+            number = min(number for _, own in everyone for number in own)
+            raise BlockUnbounded(f"Scenario {number} is unbounded. Its objective improves without limit.")
+    return Sweep(sums[:, 0], sums[:, 1], sums[:, 2], slope, y, refusals)
+
+
+def _repair(
+    context: Context, forms: Forms, number: int, x: Array, replies: Replies, k: int, word: str
+) -> list[Refusal]:
+    """Return how far the scenario is from feasible. If it is on the edge, solve it with a little give instead."""
+    answer, slope, _ = context.elastic(forms, number, x)
+    if answer.bound > (FEASIBILITY if context.recourse.structure.is_linear else 0.1 * context.tol):
+        whole = np.zeros(len(x))
+        whole[context.where] = slope
+        return [Refusal(number, answer.bound, whole)]
+    if context.recourse.structure.integer[context.own].any():
+        if replies.failures[k][0] is Outcome.FAILED:
+            raise unsolved(f"Scenario {number}", word)
+        return [Refusal(number, 0.0, np.zeros(len(x)))]
+    price = _PRICE * (largest(forms.q) + largest(forms.P) * largest(x)) or 1.0
+    for factor in (1.0, _PRICE):
+        answer, replies.slope[k], replies.v[k] = context.elastic(forms, number, x, factor * price)
+        stays = largest(replies.v[k, context.shared] - x[context.where]) <= 0.1 * context.tol
+        replies.value[k], replies.lower[k] = answer.value if stays else np.inf, answer.bound
+        if stays:
+            break
+    return []

@@ -1,0 +1,264 @@
+"""One call on a two-stage problem: chooses the method, builds its context, and gathers the result."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array
+from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.methods.separable.guard import verdict
+from scpdecomp.methods.twostage.barrier import Barrier
+from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
+from scpdecomp.methods.twostage.evaluation import Evaluation
+from scpdecomp.methods.twostage.extensive import Extensive
+from scpdecomp.methods.twostage.l_shaped import LShaped
+from scpdecomp.methods.twostage.mirror_descent import MirrorDescent
+from scpdecomp.problems import choice
+from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.sampling import Sampling
+from scpdecomp.problems.stages import Stages, is_convex
+from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive
+from scpdecomp.runtime.options import Options, configure
+from scpdecomp.runtime.ranks import Ranks
+from scpdecomp.runtime.result import Iteration, Result
+from scpdecomp.runtime.status import Status
+from scpdecomp.solvers.batched.cone_barriers import KINDS
+from scpdecomp.solvers.batched.pieces import BlockFailure
+from scpdecomp.solvers.program import Engine
+from scpdecomp.subproblem.blocks.template import template_of
+from scpdecomp.subproblem.stages.first import FirstStage
+
+METHODS: dict[str, type] = {
+    "l-shaped": LShaped,
+    "barrier": Barrier,
+    "mirror-descent": MirrorDescent,
+    "monolithic": Extensive,
+}
+_COMMON = [*(name for name in choice.COMMON if name != "starts"), "samples"]
+# Up to this many entries, a nonlinear convex problem is solved faster whole than by cuts.
+_SMALL = 300_000
+
+
+class _Guarded:
+    """Turns a scenario that cannot be solved into the end of the run."""
+
+    def __init__(self, method: Any) -> None:
+        self._method = method
+
+    def start(self, context: Context) -> tuple[Any, Report]:
+        try:
+            state, self._last = self._method.start(context)
+        except BlockFailure as failure:
+            return None, ended(nowhere(context.start), *verdict(failure))
+        return state, self._last
+
+    def step(self, context: Context, state: Any) -> tuple[Any, Report]:
+        try:
+            state, self._last = self._method.step(context, state)
+        except BlockFailure as failure:
+            return state, ended(self._last, *verdict(failure))
+        return state, self._last
+
+    def finish(self, context: Context, ending: Ending) -> Decision:
+        if ending.state is None:
+            return Decision(nowhere(context.start))
+        decision = self._method.finish(context, ending.state)
+        decision.report.stationarity = self._last.stationarity
+        return decision
+
+
+class Call(NamedTuple):
+    """The arguments that all methods take. `common` has those of `Options` that were given."""
+
+    solver: str | None
+    solver_options: Mapping[str, Any] | None
+    common: dict[str, Any]
+    comm: Any
+    samples: int | None
+    began: float
+
+
+class Run:
+    """With `fresh`, a sampler gives other draws than it does to a method."""
+
+    def __init__(self, stages: Stages, scenarios: Any, probabilities: Array | None, call: Call, fresh: bool) -> None:
+        self._stages, self._call, self._compiling, options = stages, call, 0.0, Options(**call.common)
+        self._ranks = ranks = Ranks(call.comm)
+        asks = options.callback is not None or math.isfinite(options.time_limit)
+        self._limits = Limits(call.began + options.time_limit, agree=ranks.any if asks else bool)
+        leaves = stages.second.leaves
+        self._source = ranks.agree(
+            lambda: Sampling(scenarios, probabilities, leaves, ranks, call.samples, options.seed, fresh)
+        )
+        self._source.pilot, random = ranks.lead(self._source.first_theta)
+        for parameter in (leaves.theta.leaves[k] for k in random):
+            if parameter.id in stages.first.leaves.theta.spans:
+                raise ModelError(f"Parameter {parameter.name()} is scenario data, which the first stage cannot know.")
+
+    def _bound(self, compiled: Compiled, theta: Array) -> Any:
+        began, model = time.perf_counter(), compiled.bind(theta)
+        self._compiling += time.perf_counter() - began
+        model.seconds = {"solver": 0.0, "derivatives": 0.0}
+        return model
+
+    def _structures(self) -> list[Any]:
+        stages = self._stages
+        pairs = (stages.first, stages.first.leaves.parameter_values()), (stages.second, self._source.pilot)
+        return [template_of(self._bound(*pair)).structure for pair in pairs]
+
+    def _automatic(self) -> str:
+        stages = self._stages
+        if stages.second.leaves.integer[stages.own].any():
+            return "sdm-gs-alm"
+        if not (is_convex(stages.first) and is_convex(stages.second)):
+            return "barrier"
+        second = self._structures()[1]
+        is_small = (len(second.A.rows) + len(second.P.rows)) * self._source.whole.size <= _SMALL
+        return (
+            "monolithic" if is_small and not second.is_linear and not stages.first.leaves.integer.any() else "l-shaped"
+        )
+
+    def _require(self, name: str) -> None:
+        """Say why a method does not apply."""
+        stages, source = self._stages, self._source
+        whole_first, whole_second = stages.first.leaves.integer.any(), stages.second.leaves.integer[stages.own].any()
+        nonconvex = [stage for stage in ("first", "second") if not is_convex(getattr(stages, stage))]
+        if source.is_finite and source.samples is not None and name != "mirror-descent":
+            raise ModelError(f"The method {name!r} uses every scenario. samples= is for a Sampler or 'mirror-descent'.")
+        if nonconvex and (whole_first or whole_second):
+            raise ModelError(
+                f"The {nonconvex[0]} stage is not convex, and no method takes that with integer variables."
+            )
+        if nonconvex and name in ("l-shaped", "mirror-descent", "sdm-gs-alm"):
+            raise ModelError(f"The {nonconvex[0]} stage is not convex, which {name!r} needs. Use method='barrier'.")
+        if whole_second and name not in ("sdm-gs-alm", "monolithic"):
+            raise ModelError(
+                f"The second stage has integer variables, which {name!r} cannot take. Use method='sdm-gs-alm'."
+            )
+        if whole_first and name not in ("sdm-gs-alm", "monolithic", "l-shaped"):
+            raise ModelError(
+                f"The first stage has integer variables, which {name!r} cannot take. Use method='l-shaped'."
+            )
+        if (whole_first or whole_second) and name != "sdm-gs-alm":
+            first, second = self._structures()
+            if not first.is_linear:
+                raise ModelError(
+                    "A first stage with integer variables must be linear. Move the rest to the second stage."
+                )
+            if not second.is_linear and name == "monolithic":
+                other = "sdm-gs-alm" if whole_second else "l-shaped"
+                raise ModelError(f"With integer variables, 'monolithic' needs a linear problem. Use method={other!r}.")
+
+    def solve(self, name: str, own: Mapping[str, Any]) -> Result:
+        if name != "auto" and (not isinstance(name, str) or name not in METHODS):
+            raise unknown_name("method", name, ["auto", *METHODS])
+        name = self._ranks.agree(self._automatic) if name == "auto" else name
+        self._ranks.agree(lambda: self._require(name))
+        start = self._stages.first.leaves.start_values()
+        if name == "monolithic" and not (is_convex(self._stages.first) and is_convex(self._stages.second)):
+            return self._through_blocks(name, own, start)
+        return self._driven(name, configure(name, METHODS, own, _COMMON), start)
+
+    def evaluate(self, x: Array, last: Result | None) -> Result:
+        """Nonconvex scenarios start from an earlier result, so that they find the same local solutions."""
+        stages, cases, starts = self._stages, self._source.whole, None
+        if self._source.is_finite and self._source.samples is not None:
+            raise ModelError("evaluate uses every scenario. samples= is for a Sampler.")
+        if stages.second.leaves.integer[stages.own].any() and not self._structures()[1].is_linear:
+            raise ModelError("evaluate needs a second stage that is linear or has no integer variables.")
+        if last is not None and self._source.is_finite and len(last._x) == len(x) + cases.size * len(stages.own):
+            starts = last._x[len(x) :].reshape(cases.size, len(stages.own))[cases.places]
+        return self._driven("evaluate", Evaluation(starts), x)
+
+    def _context(self, name: str, options: Options, start: Array) -> Context:
+        stages, source = self._stages, self._source
+        second = stages.smooth if name == "barrier" else stages.second
+        first, model = (
+            self._bound(stages.first, stages.first.leaves.parameter_values()),
+            self._bound(second, source.pilot),
+        )
+        source.check = partial(second.require_one_form, source.pilot, "The second stage")
+        if name == "barrier" and any(cone.kind not in KINDS for cone in model.form.cones.cones):
+            raise ModelError("'barrier' cannot take the second stage's power cones. Use cp.power, or method='admm'.")
+        convex = name != "barrier" and is_convex(stages.first) and is_convex(second)
+        engine = Engine(*self._call[:2], convex and all(own.is_linear for own in self._structures()), self._limits)
+        quiet = Options(tol=min(options.feasibility, 1e-6), seed=options.seed)
+
+        def tied(kind: str) -> Any:
+            return lambda *values: getattr(stages, kind).solve(engine.conic, quiet, *values)
+
+        starts = start, second.leaves.start_values()
+        own = FirstStage(first), second.bind, source, self._ranks, engine, options.feasibility, options.seed, *starts
+        return Context(*own, tied("nearest"), tied("pinned"))
+
+    def _options(self, method: Any) -> Options:
+        return Options(**{"tol": method.tolerance, "max_iters": method.iterations} | self._call.common)
+
+    def _driven(self, name: str, method: Any, start: Array) -> Result:
+        stages, ranks, guarded, options = self._stages, self._ranks, _Guarded(method), self._options(method)
+        context = ranks.agree(lambda: self._context(name, options, start))
+        directory = stages.directory(None)
+
+        def observe(row: Iteration, x: Array) -> bool:
+            seen = dataclasses.replace(row, _point=(directory, x))
+            with stages.first.leaves.x.assigned(x):
+                return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
+
+        ending = drive(guarded, context, options, self._limits, stages.sign, observe if options.callback else None)
+        return self._result(name, context, guarded.finish(context, ending), ending)
+
+    def _through_blocks(self, name: str, own: Mapping[str, Any], start: Array) -> Result:
+        """Solve the scenarios as blocks that share the first stage, and measure the answer as any other."""
+        stages, source, (solver, solver_options, common, comm, *_) = self._stages, self._source, self._call
+        options = self._options(METHODS[name])
+        context = self._ranks.agree(lambda: self._context(name, options, start))
+        blocks = stages.as_blocks(source.scenarios, source.probabilities, joint=name != "monolithic")
+        left = {"time_limit": max(self._limits.remaining, 0.0)}
+        inner = blocks._solve(name, solver, solver_options, common | left, comm, own)
+        (x, y), status, message = stages.split(inner, source.whole.size), inner.status, inner.message
+        decision = context.measure(x, y[source.whole.places], source.whole)
+        if status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            message = context.blame(convex=is_convex(stages.first) and is_convex(stages.second)) or message
+        decision.report.stationarity = inner.stationarity
+        decision.report.bound = None if inner.bound is None else stages.sign * inner.bound
+        result = self._result(name, context, decision, Ending(decision.report, status, message, inner.history))
+        result.timings = {key: seconds + inner.timings[key] for key, seconds in result.timings.items()}
+        return result
+
+    def _result(self, name: str, context: Context, decision: Decision, ending: Ending) -> Result:
+        stages, ranks, source, (report, y, margin) = self._stages, self._ranks, self._source, decision
+        count, message, x, directory = source.whole.size, ending.message, report.x, stages.directory(None)
+        if name != "mirror-descent" or (y is not None and source.is_finite):
+            x, directory = np.append(x, np.full(count * len(stages.own), np.nan)), stages.directory(count)
+            for rank, own in enumerate(ranks.gather(lambda: y)):
+                if own is not None:
+                    x[len(report.x) :].reshape(count, len(stages.own))[rank :: ranks.size] = own
+            message += f" This holds for the {count} samples drawn." * (not source.is_finite)
+        first, second = context.first.model.seconds, context.model.seconds
+        seconds = [self._compiling, *(first[key] + second[key] for key in ("solver", "derivatives"))]
+        seconds[1] += context.engine.seconds
+        value = stages.sign * report.value
+        if margin is None and name == "mirror-descent" and math.isfinite(value):
+            margin = 0.0
+        return Result(
+            ending.status,
+            message,
+            name,
+            value,
+            report.violation,
+            report.stationarity,
+            None if report.bound is None or ending.status is Status.UNBOUNDED else stages.sign * report.bound,
+            len(ending.history),
+            max(stages.first.compilations, (stages.smooth if name == "barrier" else stages.second).compilations),
+            dict(zip(("compile", "solver", "derivatives"), ranks.total(3, lambda: seconds, largest=True).tolist())),
+            ending.history,
+            x,
+            report.z,
+            directory,
+            interval=None if margin is None else (value - margin, value + margin),
+        )
