@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,7 @@ from scpdecomp.marks.atoms import Mark
 from scpdecomp.marks.total import Total
 from scpdecomp.problems.block import Block
 from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.pulled import Pulled
 from scpdecomp.problems.scenarios import ScenarioTable
 from scpdecomp.runtime.result import Directory
 from scpdecomp.solvers import conic
@@ -31,8 +33,10 @@ class Member:
         self.stated = [state(constraint) for constraint in block.constraints]
         self.sums = range(len(self.stated), len(self.stated) + len(totals))
         summed = [state(cp.Zero(total.summand)) for total in totals]
+        self._parts = block.objective.expr, sign, self.stated + summed
+        self._pulled: dict[bytes, Pulled] = {}
         try:
-            self.compiled = Compiled(block.objective.expr, sign, self.stated + summed)
+            self.compiled = Compiled(*self._parts, integers=True)
         except ModelError as error:
             raise ModelError(f"Block {number}: {error}") from error
         self.leaves, self.is_template = self.compiled.leaves, block._data is not None
@@ -40,6 +44,15 @@ class Member:
         # What multiplies each copy's objective, if not one.
         self.weights: Array | None = None
         self.table: ScenarioTable | None = None
+
+    @cached_property
+    def smooth(self) -> Compiled:
+        return Compiled(*self._parts, integers=True, smooth=True)
+
+    def pulled(self, entries: Indices) -> Pulled:
+        if entries.tobytes() not in self._pulled:
+            self._pulled[entries.tobytes()] = Pulled(*self._parts[:2], self.stated, self.leaves, entries)
+        return self._pulled[entries.tobytes()]
 
     def read_data(self) -> None:
         try:
@@ -136,6 +149,21 @@ class Assembly:
                 self.m += int(before[-1] - 1) * (span.stop - span.start)
         unequal = [np.full(stated.args[0].size, stated.kind == conic.NONNEG) for stated in self.coupling]
         self.unequal = join([*unequal, np.zeros(self.m - self._tape.size, bool)], bool)
+
+    @property
+    def rows(self) -> int:
+        """The number of the user's own coupling rows."""
+        return self._tape.size
+
+    def slots(self, member: Member, stride: int) -> Indices:
+        """Number the entries that several copies share, and return each of a copy's entries' number, or -1."""
+        slots, first = np.full(stride, -1), 0
+        for id_ in self.consensus:
+            span = self.holders[id_][0].leaves.x.spans[id_]
+            if id_ in member.leaves.x.spans:
+                slots[member.leaves.x.spans[id_]] = first + np.arange(span.stop - span.start)
+            first += span.stop - span.start
+        return slots
 
     def name(self, row: int) -> str:
         if row >= self._tape.size:

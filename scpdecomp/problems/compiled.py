@@ -22,7 +22,7 @@ from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import Stated
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.leaves import Leaves
-from scpdecomp.subproblem.marking import INVERSE, Marking
+from scpdecomp.subproblem.marking import EXACT, INVERSE, Marking
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.start import NoStart
 
@@ -73,6 +73,10 @@ class Compiled:
         if self._marking is None:
             self._marking = Marking(self._objective, self._constraints, self._smooth)
         return self._marking
+
+    @property
+    def is_convex(self) -> bool:
+        return all(site.kind == EXACT for site in self.marking().sites)
 
     def bind(self, theta: Array) -> Model:
         model = self._model

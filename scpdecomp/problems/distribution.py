@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.errors import ModelError
 from scpdecomp.problems.assembly import Assembly, Member
+from scpdecomp.problems.compiled import Compiled
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.solvers.batched.pieces import block_name
 from scpdecomp.solvers.recovery import Solver
@@ -30,9 +31,12 @@ def _start(model: Model, given: Array, rng: np.random.Generator, owner: Indices)
 
 
 class Distribution:
-    """Counted through all blocks, copy i goes to rank ``i % size``. Only `collect` communicates."""
+    """Counted through all blocks, copy i goes to rank ``i % size``. Only `collect` communicates.
 
-    def __init__(self, assembly: Assembly, ranks: Ranks, solver: Solver, seed: int) -> None:
+    With `tangents`, a nonlinear objective is kept as a function and not as cones.
+    """
+
+    def __init__(self, assembly: Assembly, ranks: Ranks, solver: Solver, seed: int, tangents: bool) -> None:
         self._assembly, self._ranks, self.compiling = assembly, ranks, 0.0
         self._own: list[tuple[Member, Indices]] = []
         families, forms, columns, points, first = [], [], [], [], 0
@@ -43,15 +47,19 @@ class Distribution:
                 continue
             ranks.task = f"block {member.number}" if ranks.size > 1 else ""
             thetas = member.thetas(copies)
-            template = self._template(member, thetas)
+            compiled, template = member.compiled, self._template(member, member.compiled, thetas)
+            if tangents and not template.structure.is_linear:
+                compiled, template = member.smooth, self._template(member, member.smooth, thetas)
             owners = np.column_stack([np.full(len(copies), member.number), copies if member.is_template else [-1]])
             x = np.zeros((len(copies), len(template.own)))
             x[:, : template.model.n] = member.start
             for k in range(0 if template.convex else len(copies)):
                 rng = np.random.default_rng([seed, before + copies[k]])
-                x[k, : template.model.n] = _start(member.compiled.bind(thetas[k]), member.start, rng, owners[k])
-            families.append(Family(template, member.compiled.bind, thetas, owners, slice(first, first + x.size)))
-            forms.append(template.forms(thetas, member.compiled.bind, np.nan_to_num(x), 0.0))
+                x[k, : template.model.n] = _start(compiled.bind(thetas[k]), member.start, rng, owners[k])
+            links = before + copies, assembly.slots(member, x.shape[1]), member.pulled
+            span, weights = slice(first, first + x.size), member.weights_of(copies)
+            families.append(Family(template, compiled.bind, thetas, owners, span, weights, *links))
+            forms.append(families[-1].forms_at(np.nan_to_num(x), 0.0))
             matrix, constant = assembly.columns(member, copies, x.shape[1], *template.sums(forms[-1]))
             self.constant += constant
             columns.append(matrix)
@@ -62,9 +70,9 @@ class Distribution:
         A = sp.csc_array(sp.hstack(columns, format="csc")) if columns else sp.csc_array((assembly.m, 0))
         self.share, self.start = Share(families, forms, A, solver), join(points, float)
 
-    def _template(self, member: Member, thetas: Array) -> Template:
-        began, model = time.perf_counter(), member.compiled.bind(thetas[0])
-        member.compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
+    def _template(self, member: Member, compiled: Compiled, thetas: Array) -> Template:
+        began, model = time.perf_counter(), compiled.bind(thetas[0])
+        compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
         template = template_of(model, member.sums)
         self.compiling += time.perf_counter() - began
         return template

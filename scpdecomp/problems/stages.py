@@ -20,7 +20,6 @@ from scpdecomp.runtime.result import Directory, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import state
-from scpdecomp.subproblem.marking import EXACT
 
 
 def sign_of(first: Any, second: Any) -> float:
@@ -31,10 +30,6 @@ def sign_of(first: Any, second: Any) -> float:
     if len(senses) > 1:
         raise ModelError("One stage minimises and the other maximises. Negate one of the objectives.")
     return 1.0 if (senses or {type(first.objective)}) == {cp.Minimize} else -1.0
-
-
-def is_convex(compiled: Compiled) -> bool:
-    return all(site.kind == EXACT for site in compiled.marking().sites)
 
 
 class Stages:
@@ -54,6 +49,10 @@ class Stages:
             return Compiled(problem.objective.expr, self.sign, [state(c) for c in problem.constraints], True, smooth)
         except ModelError as error:
             raise ModelError(f"In the {('first', 'second')[stage]} stage: {error}") from error
+
+    @property
+    def is_convex(self) -> bool:
+        return self.first.is_convex and self.second.is_convex
 
     @cached_property
     def smooth(self) -> Compiled:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 import time
 from collections.abc import Mapping
 from functools import partial
@@ -11,18 +12,20 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.methods.consensus.admm import Admm
+from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
 from scpdecomp.methods.separable.guard import verdict
 from scpdecomp.methods.twostage.barrier import Barrier
-from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
-from scpdecomp.methods.twostage.evaluation import Evaluation
+from scpdecomp.methods.twostage.context import Context, Decision
+from scpdecomp.methods.twostage.evaluation import Evaluation, evaluate
 from scpdecomp.methods.twostage.extensive import Extensive
 from scpdecomp.methods.twostage.l_shaped import LShaped
 from scpdecomp.methods.twostage.mirror_descent import MirrorDescent
 from scpdecomp.problems import choice
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.sampling import Sampling
-from scpdecomp.problems.stages import Stages, is_convex
-from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive
+from scpdecomp.problems.stages import Stages
+from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive, ended, nowhere
 from scpdecomp.runtime.options import Options, configure
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Iteration, Result
@@ -37,11 +40,17 @@ METHODS: dict[str, type] = {
     "l-shaped": LShaped,
     "barrier": Barrier,
     "mirror-descent": MirrorDescent,
+    "admm": Admm,
+    "sdm-gs-alm": SdmGsAlm,
     "monolithic": Extensive,
 }
 _COMMON = [*(name for name in choice.COMMON if name != "starts"), "samples"]
 # Up to this many entries, a nonlinear convex problem is solved faster whole than by cuts.
 _SMALL = 300_000
+
+
+def _of_scenarios(message: str) -> str:
+    return re.sub(r"Copy (\d+) of block \d+", r"Scenario \1", message).replace("Block 0", "The second stage")
 
 
 class _Guarded:
@@ -114,8 +123,14 @@ class Run:
     def _automatic(self) -> str:
         stages = self._stages
         if stages.second.leaves.integer[stages.own].any():
-            return "sdm-gs-alm"
-        if not (is_convex(stages.first) and is_convex(stages.second)):
+            # Its blocks must be bounded.
+            structures, first = (
+                self._structures(),
+                FirstStage(stages.first.bind(stages.first.leaves.parameter_values())),
+            )
+            is_whole = all(own.is_linear for own in structures) and not np.isfinite(first.box).all()
+            return "monolithic" if is_whole else "sdm-gs-alm"
+        if not stages.is_convex:
             return "barrier"
         second = self._structures()[1]
         is_small = (len(second.A.rows) + len(second.P.rows)) * self._source.whole.size <= _SMALL
@@ -127,7 +142,7 @@ class Run:
         """Say why a method does not apply."""
         stages, source = self._stages, self._source
         whole_first, whole_second = stages.first.leaves.integer.any(), stages.second.leaves.integer[stages.own].any()
-        nonconvex = [stage for stage in ("first", "second") if not is_convex(getattr(stages, stage))]
+        nonconvex = [stage for stage in ("first", "second") if not getattr(stages, stage).is_convex]
         if source.is_finite and source.samples is not None and name != "mirror-descent":
             raise ModelError(f"The method {name!r} uses every scenario. samples= is for a Sampler or 'mirror-descent'.")
         if nonconvex and (whole_first or whole_second):
@@ -160,7 +175,8 @@ class Run:
         name = self._ranks.agree(self._automatic) if name == "auto" else name
         self._ranks.agree(lambda: self._require(name))
         start = self._stages.first.leaves.start_values()
-        if name == "monolithic" and not (is_convex(self._stages.first) and is_convex(self._stages.second)):
+        convex = self._stages.is_convex
+        if name in ("admm", "sdm-gs-alm") or (name == "monolithic" and not convex):
             return self._through_blocks(name, own, start)
         return self._driven(name, configure(name, METHODS, own, _COMMON), start)
 
@@ -185,8 +201,9 @@ class Run:
         source.check = partial(second.require_one_form, source.pilot, "The second stage")
         if name == "barrier" and any(cone.kind not in KINDS for cone in model.form.cones.cones):
             raise ModelError("'barrier' cannot take the second stage's power cones. Use cp.power, or method='admm'.")
-        convex = name != "barrier" and is_convex(stages.first) and is_convex(second)
-        engine = Engine(*self._call[:2], convex and all(own.is_linear for own in self._structures()), self._limits)
+        convex = name != "barrier" and stages.is_convex
+        linear = convex and name != "admm" and all(own.is_linear for own in self._structures())
+        engine = Engine(*self._call[:2], linear or name == "sdm-gs-alm", self._limits)
         quiet = Options(tol=min(options.feasibility, 1e-6), seed=options.seed)
 
         def tied(kind: str) -> Any:
@@ -219,11 +236,20 @@ class Run:
         context = self._ranks.agree(lambda: self._context(name, options, start))
         blocks = stages.as_blocks(source.scenarios, source.probabilities, joint=name != "monolithic")
         left = {"time_limit": max(self._limits.remaining, 0.0)}
-        inner = blocks._solve(name, solver, solver_options, common | left, comm, own)
-        (x, y), status, message = stages.split(inner, source.whole.size), inner.status, inner.message
+        try:
+            inner = blocks._solve(name, solver, solver_options, common | left, comm, own)
+        except ModelError as error:
+            raise ModelError(_of_scenarios(str(error))) from error
+        (x, y), status, message = stages.split(inner, source.whole.size), inner.status, _of_scenarios(inner.message)
         decision = context.measure(x, y[source.whole.places], source.whole)
+        if status is Status.CONVERGED and not decision.report.feasible:
+            # The copies of the first stage differ a little, so the scenarios answer to the one that is returned.
+            again = evaluate(context, source.whole, x, starts=decision.y)
+            decision = again if again.report.feasible else decision
+        if status is Status.CONVERGED and not decision.report.feasible:
+            status, message = Status.STALLED, "The scenarios agree, but not closely enough for all to be feasible."
         if status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
-            message = context.blame(convex=is_convex(stages.first) and is_convex(stages.second)) or message
+            message = context.blame(convex=stages.is_convex) or message
         decision.report.stationarity = inner.stationarity
         decision.report.bound = None if inner.bound is None else stages.sign * inner.bound
         result = self._result(name, context, decision, Ending(decision.report, status, message, inner.history))

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -35,6 +35,15 @@ class Report:
         if math.isnan(self.value) or math.isnan(self.violation):
             return 2, 0.0
         return (0, self.value) if self.feasible else (1, self.violation)
+
+
+def ended(report: Report, status: Status, message: str) -> Report:
+    return replace(report, status=status, message=message)
+
+
+def nowhere(x: Array) -> Report:
+    """Return the report of a point that has not been evaluated."""
+    return Report(np.nan_to_num(x), math.nan, math.nan, False)
 
 
 class Method(Protocol):

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, largest
-from scpdecomp.errors import ModelError
-from scpdecomp.runtime.driver import Limits
+from scpdecomp.runtime.driver import Limits, Report
+from scpdecomp.runtime.status import Status
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome
 from scpdecomp.solvers.highs import Answer, Highs, Rows, no_answer
@@ -83,6 +83,24 @@ class Program(NamedTuple):
         return self.widened(price * np.ones(len(columns))).constrained(rows, np.append(target, -target))
 
 
+def verdict_on(answer: Answer, report: Report, size: float, tol: float, late: bool) -> tuple[Status, str]:
+    """Judge the answer to a whole problem. The report of its point gains the bound and the gap."""
+    if math.isfinite(answer.bound):
+        report.bound = min(answer.bound, report.value) if report.feasible else answer.bound
+        report.stationarity = abs(report.value - answer.bound) / size if answer.found else math.inf
+    if report.feasible and report.stationarity <= tol:
+        return Status.CONVERGED, "The whole problem is solved."
+    if answer.outcome is Outcome.INFEASIBLE:
+        return Status.INFEASIBLE, "The constraints contradict each other."
+    if answer.outcome is Outcome.UNBOUNDED:
+        return Status.UNBOUNDED, "The objective improves without limit along a feasible ray."
+    if late:
+        return Status.TIME_LIMIT, "Reached time_limit."
+    if answer.found:
+        return Status.STALLED, f"The solver ended short of the tolerance ({answer.report})."
+    return Status.SOLVER_ERROR, f"The whole problem could not be solved ({answer.report})."
+
+
 class Engine:
     """The solvers of one call. Linear problems go to HiGHS, unless the user chose another solver.
 
@@ -90,28 +108,28 @@ class Engine:
     """
 
     def __init__(self, name: str | None, options: Mapping[str, Any] | None, linear: bool, limits: Limits) -> None:
-        is_highs = str(name).upper() == "HIGHS"
-        if is_highs and not linear:
-            raise ModelError("The solver HIGHS is used only for linear problems here. Leave solver unset.")
-        self.simplex, self.limits, self.seconds = is_highs or name is None, limits, 0.0
-        theirs = self.simplex and linear and isinstance(options, Mapping)
-        self.conic = Solver(None if is_highs else name, None if theirs else options, threads=1)
+        self.simplex, self.limits, self.seconds = name is None or str(name).upper() == "HIGHS", limits, 0.0
+        theirs = self.simplex and linear and isinstance(options, Mapping | None)
+        self.conic = Solver(None if theirs else name, None if theirs else options, threads=1)
         self.options: Mapping[str, Any] = (options or {}) if theirs else {}
         Highs(self.options)
 
-    def solve(self, program: Program, gap: float = EXACT, seconds: float = math.inf) -> Answer:
+    def solve(
+        self, program: Program, gap: float = EXACT, seconds: float = math.inf, options: Mapping[str, Any] | None = None
+    ) -> Answer:
+        """`options` are for HiGHS."""
         began = time.perf_counter()
         if program.integer.any() or (self.simplex and program.is_linear):
-            answer = self._linear(program, gap, seconds)
+            answer = self._linear(program, gap, seconds, Highs({**(options or {}), **self.options}))
         else:
             answer = self._conic(program)
         self.seconds += time.perf_counter() - began
         return answer._replace(value=answer.value + program.offset, bound=answer.bound + program.offset)
 
-    def _linear(self, program: Program, gap: float, seconds: float) -> Answer:
+    def _linear(self, program: Program, gap: float, seconds: float, highs: Highs) -> Answer:
         entries, integer = program.A.tocoo(), program.integer
         entries.eliminate_zeros()
-        rows, highs = Rows(entries.row, entries.col, len(program.q), program.cones), Highs(self.options)
+        rows = Rows(entries.row, entries.col, len(program.q), program.cones)
         A, b = entries.data[None], program.b[None]
         linear = rows.restate(program.q[None], A, b)
         problem = linear.pick(0)

@@ -208,6 +208,12 @@ class Model:
         self.seconds["derivatives"] += time.perf_counter() - began
         return gradient
 
+    def subgradient(self, point: Point) -> Array:
+        """Return one of the user's objective."""
+        tape = self.measure.tape
+        gradient = tape.adjoint(tape.run(self.theta, np.append(point.x, point.y)), np.arange(tape.size) == 0)
+        return gradient[: self.n] + self.adjoint(point, gradient[self.n :])
+
     def usable(self, point: Point) -> bool:
         """Whether a convex model can be built at the point."""
         return point.finite and bool(np.isfinite(self.jacobian(point)).all())

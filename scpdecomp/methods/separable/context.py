@@ -2,29 +2,52 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
+from scpdecomp.solvers.program import Engine
 from scpdecomp.subproblem.blocks.share import Measured, Share
 
 # Multiples of the data's size: within which a bound must hold if none holds everywhere, and that count as infinite.
 _NEAR, _ENDLESS = 30.0, 1e10
 
 
+class Coupling(NamedTuple):
+    """The first `rows` rows are the user's, and the others equate shared copies. `name` describes a row."""
+
+    b: Array
+    unequal: Array
+    rows: int
+    name: Callable[[int], str]
+
+
 class Context:
-    """Every method here is collective. `start` has NaN where no value was given, and `name` describes a row."""
+    """Every method here is collective. `start` has NaN where no value was given.
+
+    `is_asked` says that the tolerance is the user's.
+    """
 
     def __init__(
-        self, share: Share, ranks: Ranks, b: Array, unequal: Array, name: Callable[[int], str], tol: float, start: Array
+        self,
+        share: Share,
+        ranks: Ranks,
+        coupling: Coupling,
+        engine: Engine,
+        options: Options,
+        start: Array,
+        is_asked: bool,
     ) -> None:
-        self.share, self.ranks, self.b, self.unequal, self.tol, self.start = share, ranks, b, unequal, tol, start
-        self.m, self._name, self._least_y = len(b), name, np.where(unequal, 0.0, -np.inf)
+        self.is_asked = is_asked
+        self.share, self.ranks, self.engine, self.start, self.seed = share, ranks, engine, start, options.seed
+        (b, unequal, self.rows, self._name), tol = coupling, options.feasibility
+        self.b, self.unequal, self.tol, self.m, self._least_y = b, unequal, tol, len(b), np.where(unequal, 0.0, -np.inf)
         self._row_sums, self.n, self.coefficients, self._offset = self.add(
             1, 3, lambda: (abs(share.A).sum(axis=1), share.size, share.coefficients, share.offset)
         )
@@ -34,6 +57,10 @@ class Context:
         self.limits = tol * np.minimum(np.abs(b) + self._row_sums * self.typical + (self._row_sums == 0), 1.0)
         # The size that some variable must reach, if a row is to hold with equality.
         self.needed = max(largest(b[self._row_sums > 0] / self._row_sums[self._row_sums > 0]), self.typical)
+
+    @cached_property
+    def convex(self) -> bool:
+        return not self.ranks.any(not self.share.convex)
 
     @cached_property
     def reach(self) -> Array:

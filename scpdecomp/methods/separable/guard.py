@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scpdecomp.methods.separable.context import Context
-from scpdecomp.runtime.driver import Method, Report
+from scpdecomp.runtime.driver import Ending, Report, ended, nowhere
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockLocallyInfeasible, BlockUnbounded
 
@@ -22,21 +22,35 @@ def verdict(failure: BlockFailure) -> tuple[Status, str]:
 
 
 class Guarded(NamedTuple):
-    method: Method
+    """A method with `is_firm` set solves its blocks in ways that cannot mislead a solver, so its failures stand."""
+
+    method: Any
 
     def start(self, context: Context) -> tuple[Any, Report]:
         try:
             state, report = self.method.start(context)
-        except BlockFailure:
-            return None, _end(context, Report(np.nan_to_num(context.start), np.nan, np.nan, False))
+        except BlockFailure as failure:
+            return None, self._failed(context, nowhere(context.start), failure)
         return (state, report), report
 
     def step(self, context: Context, state: Any) -> tuple[Any, Report]:
         try:
             new, report = self.method.step(context, state[0])
-        except BlockFailure:
-            return state, _end(context, state[1])
+        except BlockFailure as failure:
+            return state, self._failed(context, state[1], failure)
         return (new, report), report
+
+    def _failed(self, context: Context, last: Report, failure: BlockFailure) -> Report:
+        return ended(last, *verdict(failure)) if getattr(self.method, "is_firm", False) else _end(context, last)
+
+    def finish(self, context: Context, ending: Ending) -> Report:
+        """Iterations report the blocks' own figures, and seldom a bound."""
+        best = ending.best
+        if ending.status is Status.CONVERGED or ending.state is None:
+            return best
+        if hasattr(self.method, "finish"):
+            return self.method.finish(context, ending.state[0], best)
+        return best if best.z is None else context.judge(best.x, best.z)
 
 
 def _end(context: Context, last: Report) -> Report:

@@ -105,6 +105,9 @@ class TwoLevel:
                 metric = metric_for(context, columns)
         return State(report, metric, unit, beta, price), report
 
+    def finish(self, context: Context, state: State, best: Report) -> Report:
+        return best
+
 
 def _scale(context: Context, x: Array) -> Array:
     extent = np.maximum(context.share.upper, -context.share.lower)

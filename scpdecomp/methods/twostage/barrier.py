@@ -18,11 +18,11 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.sequential.context import Context as Sequential
-from scpdecomp.methods.twostage.context import FIRST_INFEASIBLE, Context, Decision, ended, unsolved
+from scpdecomp.methods.twostage.context import FIRST_INFEASIBLE, Context, Decision, unsolved
 from scpdecomp.methods.twostage.master import Master, Proposal
 from scpdecomp.methods.twostage.smoothing import TOLERANCE, Branch, Smoothing, Sums, slope_size
 from scpdecomp.methods.twostage.stationarity import stationarity
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, ended
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible

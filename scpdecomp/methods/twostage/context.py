@@ -178,11 +178,3 @@ class Context:
 
 def unsolved(what: str, word: str) -> BlockFailure:
     return BlockFailure(f"{what} could not be solved ({word}).")
-
-
-def ended(report: Report, status: Status, message: str) -> Report:
-    return dataclasses.replace(report, status=status, message=message)
-
-
-def nowhere(x: Array) -> Report:
-    return Report(np.nan_to_num(x), math.nan, math.nan, False)

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
-from scpdecomp.runtime.driver import Report
+from scpdecomp.methods.twostage.context import Context, Decision
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.program import EXACT

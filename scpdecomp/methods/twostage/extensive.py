@@ -1,17 +1,16 @@
 """The extensive form of a convex two-stage problem: all scenarios in one problem, which rank 0 solves."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
-from scpdecomp.runtime.driver import Report
+from scpdecomp.methods.twostage.context import Context, Decision
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
+from scpdecomp.solvers.program import verdict_on
 from scpdecomp.subproblem.blocks.stacking import Forms
 
 
@@ -44,24 +43,10 @@ class Extensive:
         late = context.ranks.any(engine.limits.remaining <= 0)
         decision = context.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
         report = decision.report
-        if math.isfinite(answer.bound):
-            report.bound = min(answer.bound, report.value) if report.feasible else answer.bound
-            report.stationarity = (
-                abs(report.value - answer.bound) / context.size(report.value) if answer.found else math.inf
-            )
         report.z = answer.z if len(answer.z) else None
-        if report.feasible and report.stationarity <= context.tol:
-            status, message = Status.CONVERGED, "The extensive form is solved."
-        elif answer.outcome is Outcome.INFEASIBLE:
-            status, message = Status.INFEASIBLE, context.blame() or "No first stage suits all scenarios at once."
-        elif answer.outcome is Outcome.UNBOUNDED:
-            status, message = Status.UNBOUNDED, "The objective improves without limit along a feasible ray."
-        elif late:
-            status, message = Status.TIME_LIMIT, "Reached time_limit."
-        elif answer.found:
-            status, message = Status.STALLED, f"The solver ended short of the tolerance ({answer.report})."
-        else:
-            status, message = Status.SOLVER_ERROR, f"The extensive form could not be solved ({answer.report})."
+        status, message = verdict_on(answer, report, context.size(report.value), context.tol, late)
+        if status is Status.INFEASIBLE:
+            message = context.blame() or "No first stage suits all scenarios at once."
         return decision, ended(report, status, message)
 
     def finish(self, context: Context, state: Decision) -> Decision:

@@ -18,9 +18,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, largest
-from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere, unsolved
+from scpdecomp.methods.twostage.context import Context, Decision, unsolved
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
-from scpdecomp.runtime.driver import OutOfTime, Report
+from scpdecomp.runtime.driver import OutOfTime, Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockInfeasible

@@ -19,12 +19,12 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context, Decision, ended, nowhere
+from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.methods.twostage.evaluation import evaluate
 from scpdecomp.methods.twostage.geometry import Geometry, geometry
 from scpdecomp.methods.twostage.l_shaped import LShaped, lower_bound
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,19 +17,40 @@ from scpdecomp.solvers.program import EXACT
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.blocks.template import Template
+from scpdecomp.subproblem.model import Model
+
+
+class Pulled(Protocol):
+    """A block with ``|root * x[entries] - shift|^2 / 2`` added to its objective. x is the model's ``x[order]``."""
+
+    order: Indices
+
+    def bind(self, theta: Array, root: Array, shift: Array) -> Model: ...
 
 
 class Family(NamedTuple):
-    """The copies of one block on this rank. `span` holds their variables, and `owners` their block and copy."""
+    """The copies of one block on this rank. `span` holds their variables, and `owners` their block and copy.
+
+    `weights` multiply their objectives, and `numbers` count them through all blocks. `slots` numbers each variable
+    of a copy among those that several copies share, with -1 for the others.
+    """
 
     template: Template
     bind: Callable[[Array], object]
     thetas: Array
     owners: Indices
     span: slice
+    weights: Array
+    numbers: Indices
+    slots: Indices
+    pulled: Callable[[Indices], Pulled]
 
     def forms(self, x: Array, price: float) -> Forms:
-        return self.template.forms(self.thetas, self.bind, x[self.span].reshape(len(self.thetas), -1), price)
+        return self.forms_at(x[self.span].reshape(len(self.thetas), -1), price)
+
+    def forms_at(self, points: Array, price: float) -> Forms:
+        forms = self.template.forms(self.thetas, self.bind, points, price)
+        return forms if (self.weights == 1).all() else forms.weighted(self.weights)
 
 
 class Measured(NamedTuple):
@@ -50,14 +71,25 @@ class Share:
         bounds = [family.template.bounds(own) for family, own in zip(families, forms)]
         self.lower, self.upper = (join([own[k] for own in bounds], float) for k in (0, 1))
         self.seconds = {"solver": 0.0, "derivatives": 0.0}
+        # Whether `solve` takes the nonconvex blocks' convex models, or leaves those blocks out.
+        self.linearizes = True
         self._take(forms)
 
     def _take(self, forms: list[Forms]) -> None:
         self.offset = float(sum(own.offset.sum() for own in forms))
         self.coefficients = float(sum(np.abs(own.q).sum() + np.abs(own.P).sum() for own in forms))
-        each = (f.template.pieces(own, f.span.start, f.owners) for f, own in zip(self.families, forms))
-        self.batches: list[Pieces] = merge([batch for batches in each for batch in batches])
-        self.__dict__.pop("_solvers", None)
+        self.forms = forms
+        for name in ("batches", "_solvers"):
+            self.__dict__.pop(name, None)
+
+    @cached_property
+    def batches(self) -> list[Pieces]:
+        """They take the place of `forms`."""
+        pairs, self.forms = zip(self.families, self.forms), []
+        each = (
+            f.template.pieces(own, f.span.start, f.owners) for f, own in pairs if f.template.convex or self.linearizes
+        )
+        return merge([batch for batches in each for batch in batches])
 
     def linearize(self, x: Array, price: float) -> None:
         """Build the convex model of the nonconvex blocks at x. `price` is the penalty on their violations."""
@@ -96,7 +128,7 @@ class Share:
         return x, least + cost * self.offset + float(weight @ centre**2) / 2
 
     def _solve(self, linear: Array, weight: Array, cost: float, accuracy: float, bound: bool) -> tuple[Array, float]:
-        (closed, others), x, least = self._solvers, np.empty(self.size), 0.0
+        (closed, others), x, least = self._solvers, np.zeros(self.size), 0.0
         with self.timed("solver"):
             for form in closed:
                 c, w = linear[form.where], weight[form.where]
@@ -117,18 +149,19 @@ class Share:
             return self.offset + sum(form.value(x[form.where]) for form in self._solvers[0])
         return self.measure(x).value
 
-    def measure(self, x: Array, derivatives: bool = False) -> Measured:
+    def measure(self, x: Array, derivatives: bool = False, families: list[Family] | None = None) -> Measured:
         """Evaluate the user's blocks. With `derivatives`, the value is infinite where these are not finite."""
         if self.convex and self.is_elementwise:
             excess = (np.maximum(form.lower - x[form.where], x[form.where] - form.upper) for form in self._solvers[0])
             return Measured(self.value(x), max([0.0, *(float(own.max()) for own in excess)]), 0.0)
         value, violation, nonconvex = 0.0, 0.0, 0.0
         with self.timed("derivatives"):
-            for template, _, thetas, _, span in self.families:
+            for template, _, thetas, _, span, weights, *_ in self.families if families is None else families:
                 model = template.model
-                for model.theta, own in zip(thetas, x[span].reshape(len(thetas), -1)):
+                for model.theta, weight, own in zip(thetas, weights.tolist(), x[span].reshape(len(thetas), -1)):
                     point = model.point(own[: model.n])
-                    value += point.value if point.finite and (not derivatives or model.usable(point)) else np.inf
+                    usable = point.finite and (not derivatives or model.usable(point))
+                    value += weight * point.value if usable else np.inf
                     violation = max(violation, point.excess.max(initial=0.0, where=template.is_local))
                     if len(model.elastic):
                         nonconvex += np.maximum(point.excess[model.elastic], 0).sum()

@@ -53,7 +53,4 @@ class FirstStage:
         return lower[0, : self.n], upper[0, : self.n]
 
     def subgradient(self, x: Array) -> Array:
-        model, tape = self.model, self.model.measure.tape
-        point = model.point(x)
-        gradient = tape.adjoint(tape.run(model.theta, np.append(x, point.y)), np.arange(tape.size) == 0)
-        return gradient[: self.n] + model.adjoint(point, gradient[self.n :])
+        return self.model.subgradient(self.model.point(x))

@@ -1,0 +1,137 @@
+"""One pass of ADMM over the blocks, for the constraint ``r(x) + z = 0`` with multipliers y.
+
+Both splittings leave the slack z and the multipliers to the caller. Entry j has the penalty ``rho * weights[j]``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from scpdecomp.arrays import Array, join, scatter
+from scpdecomp.methods.consensus.link import Link, linked, slot_count
+from scpdecomp.methods.consensus.local import Local, Solved
+from scpdecomp.methods.separable.context import Context
+from scpdecomp.subproblem.scaling import typical_sizes
+
+# The first penalty, in multiples of the objective's slope over a variable's size.
+_FIRST = 0.3
+
+
+class Pass(NamedTuple):
+    """`memory` is what the next pass starts from, and `residual` is r(x).
+
+    `moved` is how far the blocks' targets shifted, in the entries of r. With the coupling's `multipliers`, the blocks'
+    optimality conditions miss a `force` on this rank's linked variables.
+    """
+
+    blocks: Solved
+    memory: Array
+    residual: Array
+    moved: Array
+    force: Array
+    multipliers: Array
+
+
+def _sizes(context: Context, x: Array) -> tuple[Array, Array, Array, Array]:
+    """Return for each variable its size, its objective's slope, its column's norm, and its copy's weight."""
+    share, sizes, slopes, norms, weights = context.share, [], [], [], []
+    for family, forms in zip(share.families, share.forms):
+        template, (P, A, _, _), count = family.template, family.template.structure, len(family.thetas)
+        forms, own = template.local(forms), template.own
+        family.bind(family.thetas[0])
+        typical = np.pad(typical_sizes(template.model), (0, len(own) - template.model.n), constant_values=1.0)
+        sizes.append(np.maximum(np.abs(x[family.span]), np.tile(typical, count)))
+        general = np.bincount(A.rows, minlength=A.shape[0])[A.rows] > 1
+        columns = A.transpose().times_each(forms.A**2 * general, np.ones(A.shape[0]))
+        costs = np.abs(forms.q) + P.times_each(np.abs(forms.P), np.ones(template.width))
+        norms.append(np.sqrt(columns[:, own]).ravel())
+        used = (costs > 0).sum(axis=1, keepdims=True)
+        slopes.append(np.repeat(costs.sum(axis=1, keepdims=True) / np.maximum(used, 1), len(own)))
+        weights.append(np.repeat(np.maximum(family.weights, 1e-12), len(own)))
+    return join(sizes, float), join(slopes, float), join(norms, float), join(weights, float)
+
+
+class Parallel:
+    """``r = x - copies``, where the copies agree and meet the coupling (Algorithm 1). All blocks are solved at once."""
+
+    def __init__(self, context: Context, x: Array) -> None:
+        self._context, (self.at, slots, self._columns) = context, linked(context)
+        sizes, slopes, norms, weights = (own[self.at] for own in context.ranks.agree(lambda: _sizes(context, x)))
+        count, shared = slot_count(context, slots), slots >= 0
+        slope, mass = context.add(0, 2, lambda: (slopes.sum(), weights @ (slopes > 0)))
+        # Large coefficients make a variable stiff, unless one of its copies is not.
+        stiffness = np.maximum(norms * sizes, 1.0)
+        least = np.full(count, -np.inf)
+        np.maximum.at(least, slots[shared], -stiffness[shared])
+        stiffness[shared] = -context.ranks.total(count, lambda: [least], largest=True)[slots[shared]]
+        self.weights = _FIRST * weights * (slope / mass if mass else 1.0) * stiffness / sizes
+        self._link, self._local = Link(context, slots, self._columns, self.weights), Local(context, self.at)
+        self._others = sp.csc_array(context.share.A[context.rows :])[:, self.at].maximum(0)
+        self.is_replicated = False
+
+    def first_memory(self, x: Array) -> Array:
+        return self._link.project(lambda: x[self.at]).point
+
+    def sweep(self, x: Array, copies: Array, z: Array, y: Array, rho: float, accuracy: float) -> Pass:
+        context, penalty = self._context, rho * self.weights
+        weight, centre = scatter(self.at, penalty, len(x)), scatter(self.at, copies - z - y / penalty, len(x))
+        blocks = context.ranks.agree(lambda: self._local.solve(x, weight, centre, accuracy))
+        u = blocks.x[self.at] + z + y / penalty
+        new, coupled, _ = self._link.project(lambda: u)
+        prices = penalty * (u - new) - rho * coupled @ self._columns
+        multipliers = context.add(1, 0, lambda: [np.append(np.zeros(context.rows), self._others @ prices)])[0]
+        multipliers[: context.rows] = rho * coupled
+        return Pass(blocks, new, blocks.x[self.at] - new, new - copies, penalty * (new - copies), multipliers)
+
+
+class Sequential:
+    """``r = A x + s - b``, with ``s >= 0`` on the inequalities (Algorithm 4). The blocks are solved in turn.
+
+    Each has the proximal term that makes its penalty diagonal, as proximal ADMM allows.
+    """
+
+    def __init__(self, context: Context, x: Array) -> None:
+        self._context, share, self.is_replicated = context, context.share, True
+        self._A, self.at = sp.csc_array(share.A), np.flatnonzero(abs(share.A).sum(axis=0))
+        sizes, slopes, _, weights = context.ranks.agree(lambda: _sizes(context, x))
+        magnitudes = abs(self._A)
+        squares, slope, mass = context.add(
+            1,
+            2,
+            lambda: (
+                magnitudes**2 @ (sizes / weights),
+                slopes[self.at].sum(),
+                weights[self.at] @ (slopes[self.at] > 0),
+            ),
+        )
+        self.weights = _FIRST * (slope / mass if mass else 1.0) / np.where(squares > 0, squares, 1.0)
+        self._blocks = join([np.full(f.span.stop - f.span.start, f.owners[0, 0]) for f in share.families])
+        self._count, self._diagonal = int(context.largest(lambda: self._blocks.max(initial=0))) + 1, np.zeros(len(x))
+        for block in range(self._count):
+            own = self._blocks == block
+            sums = context.add(1, 0, lambda: [magnitudes @ own])[0]  # noqa: B023
+            self._diagonal[own] = ((self.weights * sums) @ magnitudes)[own]
+        self._local = Local(context, self.at)
+
+    def first_memory(self, x: Array) -> Array:
+        return np.zeros(self._context.m)
+
+    def sweep(self, x: Array, slack: Array, z: Array, y: Array, rho: float, accuracy: float) -> Pass:
+        context, A, penalty, before = self._context, self._A, rho * self.weights, x
+        weight, seen, parts = rho * self._diagonal, np.zeros(len(x)), []
+        residual = context.add(1, 0, lambda: [A @ x])[0] + slack - context.b
+        moved = np.zeros(context.m)
+        for block in range(self._count):
+            own, pull, old = self._blocks == block, (y + penalty * (residual + z)) @ A, x
+            centre = x - np.divide(pull, weight, out=np.zeros(len(x)), where=weight > 0)
+            parts.append(context.ranks.agree(lambda: self._local.solve(old, weight, centre, accuracy, block)))  # noqa: B023
+            x = parts[-1].x
+            change = context.add(1, 0, lambda: [A @ (x - old)])[0]  # noqa: B023
+            seen[own], residual, moved = (pull + weight * (x - before))[own], residual + change, moved + change**2
+        new = np.where(context.unequal, np.maximum(slack - residual - z - y / penalty, 0), 0.0)
+        residual += new - slack
+        multipliers: Any = context.project(y + penalty * (residual + z))
+        value = context.share.value(x) if context.share.convex else sum(part.value for part in parts)
+        blocks = Solved(x, value, max(part.violation for part in parts), max(part.stationarity for part in parts))
+        return Pass(blocks, new, residual, np.sqrt(moved), (multipliers @ A - seen)[self.at], multipliers)
