@@ -12,6 +12,11 @@ EXAMPLES = {
     "two_stage_qcqp": (["2", "20"], "converged"),
     "guigues_problems": (["5", "1000"], "interval"),
     "solve_smps": ([], "converged"),
+    "points_on_sphere": (["12"], "converged"),
+    "regional_power_flow": ([], "converged"),
+    "network_flow": ([], "converged"),
+    "server_location": ([], "open servers"),
+    "tensor_pca": ([], "relative error"),
     "python_control": ([], "python-control's norm"),
 }
 

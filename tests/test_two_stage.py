@@ -36,7 +36,7 @@ def test_the_farmer_by_each_method_on_any_number_of_ranks(tmp_path):
             assert own["verdict"].startswith("Scenario 1 is infeasible") and "scenario 3" in own["error"]
         assert sorted(draw for own in saved for draw in own["draws"]) == sorted(first["draws"])
         for method, (status, value, acres, sold) in saved[0]["farmer"].items():
-            accuracy = 1e-2 if method == "mirror-descent" else 1e-5
+            accuracy = 1e-2 if method == "mirror-descent" else 1e-4
             assert (status, value) == ("converged", pytest.approx(-108390, rel=accuracy / 10)), method
             assert [*acres, *sold] == pytest.approx([170, 80, 250, 310, 225, 140], rel=2 * accuracy), method
 

@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 from farmer import MEAN_YIELD, farmer
 
 seen, loaded, draws = {"farmer": {}}, set(), set()
-for method in ("l-shaped", "monolithic", "barrier", "mirror-descent"):
+for method in ("l-shaped", "monolithic", "barrier", "mirror-descent", "admm", "sdm-gs-alm"):
     result = farmer()[0].solve(method)
     seen["farmer"][method] = str(result.status), result.value, result["acres"].tolist(), result["sold"][:, 0].tolist()
 
