@@ -14,6 +14,7 @@ from scpdecomp.problems.tracker import Feedback, Tracker, TrackerStep
 from scpdecomp.problems.two_stage import TwoStage
 from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
+from scpdecomp.runtime.saving import load_result
 from scpdecomp.runtime.status import Status
 from scpdecomp.subproblem.derivatives.check import DerivativeCheck, check_derivatives
 
@@ -41,6 +42,7 @@ __all__ = [
     "feedback",
     "inverse",
     "linearize",
+    "load_result",
     "overestimate",
     "rank",
     "read_smps",

@@ -28,8 +28,9 @@ _SHARED_PARAMETERS = """plant : Plant or list of Plant
     method : str
         ``"auto"`` (which is ``"quasi-newton"``), ``"inner"`` or ``"convex-concave"``.
     **options
-        ``tol`` (1e-3 by default), ``max_iters``, ``time_limit``, ``seed``, ``verbose``, ``callback``, ``starts`` and
-        ``comm``, as in `Problem.solve`. The ranks share the work only if ``starts`` or ``comm`` is given.
+        ``tol`` (1e-3 by default), ``max_iters``, ``time_limit``, ``seed``, ``verbose``, ``callback``, ``checkpoint``,
+        ``starts`` and ``comm``, as in `Problem.solve`.
+        The ranks share the work only if ``starts`` or ``comm`` is given.
         ``"inner"`` and ``"convex-concave"`` also take their own options, ``solver`` and ``solver_options``."""
 
 

@@ -20,9 +20,11 @@ from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, STABILIZE, Goal
 from scpdecomp.feedback.inequalities import formulate
 from scpdecomp.feedback.race import Course
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Ending, Report, asks_to_stop
+from scpdecomp.runtime.checkpoint import UNFINISHED
+from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
+from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
 
 # The iterations of a round, and the least gain of one, in multiples of the tolerance, that earns another.
@@ -35,7 +37,10 @@ _FIXED_STARTS = 5
 class ConvexSteps:
     """One run. With a direct term D22, it designs the gain that the plant without that term sees."""
 
-    def __init__(self, course: Course, method: str, options: Options, solve_options: dict[str, object]) -> None:
+    def __init__(
+        self, course: Course, method: str, options: Options, solve_options: dict[str, object], keeper: Keeper | None
+    ) -> None:
+        self._keeper, self._name = keeper, ""
         self._course, self._method, self._options, self._solve_options = course, method, options, solve_options
         self._goal, self._structure, self._loop = course.goal, course.structure, course.goal.loops[0]
         loops = course.goal.loops + course.goal.limited
@@ -59,7 +64,14 @@ class ConvexSteps:
     def run(self, index: int) -> Ending:
         """Run from the best of the usual starts, or for a later `index` from a random one."""
         course, rng = self._course, np.random.default_rng([self._course.seed, index])
-        if index < len(course.given):
+        self._name = f"{self._keeper and self._keeper.name}, start {index}"
+        stored = self._keeper and self._keeper.checkpoint.content.get(self._name)
+        if stored:
+            self._best, self._history = stored["best"], unpacked_history(stored["history"])
+            if stored["end"] is not None:
+                return Ending(self._best, stored["end"][0], stored["end"][1], self._history)
+            gains = [self._best.x]
+        elif index < len(course.given):
             gains = [course.given[index]]
         else:
             gains = [course.first_gain(k) for k in range(_FIXED_STARTS * (index == 0))]
@@ -72,7 +84,14 @@ class ConvexSteps:
             status, message = self._from(G)
             if status is not Status.LOCALLY_INFEASIBLE:
                 break
+        self._save(None if status in UNFINISHED else (status, message))
         return Ending(self._best, status, message, self._history)
+
+    def _save(self, end: tuple[Status, str] | None) -> None:
+        """A resumed run goes on from the best gain."""
+        if self._keeper and (self._history or end):
+            stored = {"best": self._best, "history": packed_history(self._history), "end": end}
+            self._keeper.checkpoint.write(lambda: {self._name: stored})
 
     def _from(self, G: Array) -> tuple[Status, str]:
         goal = self._goal
@@ -129,6 +148,8 @@ class ConvexSteps:
             if options.verbose:
                 progress.say_iteration(own, self._history[-1] if self._history else None)
             self._history.append(own)
+            if self._keeper and self._keeper.checkpoint.is_due():
+                self._save(None)
             stop = options.callback is not None and asks_to_stop(options.callback(own))
             return stop or enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)
 
@@ -172,5 +193,4 @@ class ConvexSteps:
 
 
 def _unless_cut_short(status: Status, message: str, failure: str) -> tuple[Status, str]:
-    cut_short = status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STOPPED)
-    return (status, f"{message} {failure}") if cut_short else (Status.LOCALLY_INFEASIBLE, failure)
+    return (status, f"{message} {failure}") if status in UNFINISHED else (Status.LOCALLY_INFEASIBLE, failure)

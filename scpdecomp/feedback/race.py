@@ -6,7 +6,6 @@ machine's load or on the number of ranks.
 """
 
 import dataclasses
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,7 +19,8 @@ from scpdecomp.feedback.goals import H2, HINF, SMOOTHED, STABILIZE, Goal
 from scpdecomp.feedback.measures import System
 from scpdecomp.feedback.quasi_newton import Descent
 from scpdecomp.feedback.structure import Structure
-from scpdecomp.runtime.driver import Limits, Report
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
 
@@ -245,7 +245,7 @@ class Race:
 
     def _run(self, course: Course, runner: Runner, stabilising: int, evaluations: int) -> Runner:
         def late(_: float) -> bool:
-            return time.perf_counter() >= course.limits.deadline
+            return course.limits.is_over
 
         course.goal.hints.clear()
         descent, stable, penalty, _, revived = runner

@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,12 @@ from scpdecomp.feedback.norms import h2_norm, hinf_norm, is_stable
 from scpdecomp.feedback.plant import Plant
 from scpdecomp.feedback.race import Course, Race
 from scpdecomp.feedback.structure import Structure, augment, matrix_option
+from scpdecomp.problems import identity
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive
+from scpdecomp.runtime.checkpoint import UNFINISHED, opened
+from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop, drive
+from scpdecomp.runtime.fingerprint import Fingerprint
+from scpdecomp.runtime.limits import Limits, catching_signals
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Iteration
@@ -45,6 +49,21 @@ class Request(NamedTuple):
     weight: float = 1.0
 
 
+def _fingerprint(course: Course) -> Fingerprint:
+    goal, structure = course.goal, course.structure
+    loops = [(loop.M, loop.L, loop.R, loop.D22, loop.discrete) for loop in (*goal.loops, *goal.limited)]
+    return Fingerprint(
+        goal.kind,
+        loops,
+        goal.epsilon,
+        float(goal.bound),
+        float(goal.weight),
+        structure.mask,
+        structure.limit,
+        course.given,
+    )
+
+
 class Synthesis:
     def __init__(self, request: Request, method: str, options: dict[str, Any]) -> None:
         self._began, self._request = time.perf_counter(), request
@@ -53,11 +72,21 @@ class Synthesis:
         self._method = "quasi-newton" if method == "auto" else method
         options = given(**options)
         for name in options:
-            if name not in (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm"):
+            if name not in (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "checkpoint"):
                 raise unknown_name(
                     "option",
                     name,
-                    (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "order", "mask", "max_gain", "initial"),
+                    (
+                        *_COMMON,
+                        *_OF_CONVEX_STEPS,
+                        "starts",
+                        "comm",
+                        "checkpoint",
+                        "order",
+                        "mask",
+                        "max_gain",
+                        "initial",
+                    ),
                 )
             if name in _OF_CONVEX_STEPS and self._method == "quasi-newton":
                 raise ModelError(f"The option {name!r} needs method='inner' or 'convex-concave'.")
@@ -68,12 +97,15 @@ class Synthesis:
             require_count("starts", self._starts, least=1)
         shared = "comm" in options or (self._starts or 1) > 1
         self._ranks = Ranks(options.get("comm"), alone=not shared)
-        self._limits = Limits(self._began + self._options.time_limit, agree=self._ranks.any)
+        self._limits = Limits(self._began + self._options.time_limit, self._ranks)
+        self._path, self._searches, self._is_cut_short = options.get("checkpoint"), 0, False
+        self._settings = identity.settings(method, None, options, {}, starts=self._starts, **self._solve_options)
 
     def run(self, order: int, mask: Any, max_gain: Any, initial: Any) -> Design:
         require_count("order", order, least=0)
-        with one_thread(), np.errstate(all="ignore"):
+        with catching_signals(), one_thread(), np.errstate(all="ignore"):
             course = self._ranks.agree(lambda: self._course(order, mask, max_gain, initial))
+            self._kept = opened(self._path, self._ranks, lambda: _fingerprint(course), self._settings)
             reason = self._fixed_mode(course.goal, _SURELY_FIXED)
             if reason:
                 nothing = Report(np.zeros(course.structure.shape), np.inf, np.inf, False)
@@ -145,7 +177,7 @@ class Synthesis:
         except ModelError:
             return course
         quiet = dataclasses.replace(self._options, verbose=False, callback=None)
-        best = drive(Race(self._starts), static, quiet, self._limits, 1.0, None).best
+        best = self._raced(Race(self._starts), static, quiet, None).best
         if not np.isfinite(best.value):
             return course
         rng, exact = np.random.default_rng(course.seed), starts.open_loop(structure)
@@ -162,13 +194,33 @@ class Synthesis:
             def observe(row: Iteration, _: Array) -> bool:
                 return callback is not None and asks_to_stop(callback(row))
 
-            return drive(Race(count), course, options, self._limits, 1.0, observe)
+            return self._raced(Race(count), course, options, observe)
         if (count or 1) > 1:
             options = dataclasses.replace(options, verbose=False)
-        endings = self._ranks.map(
-            lambda k: ConvexSteps(course, self._method, options, self._solve_options).run(k), count or 1, "start"
-        )
-        return min(endings, key=lambda ending: ending.best.rank())
+
+        def search(keeper: Keeper | None) -> Ending:
+            steps = course, self._method, options, self._solve_options, keeper if self._ranks.size == 1 else None
+            return min(
+                self._ranks.map(lambda k: ConvexSteps(*steps).run(k), count or 1, "start"),
+                key=lambda ending: ending.best.rank(),
+            )
+
+        return self._once(search)
+
+    def _raced(self, race: Race, course: Course, options: Options, observe: Any) -> Ending:
+        return self._once(lambda keeper: drive(race, course, options, self._limits, 1.0, observe, keeper))
+
+    def _once(self, search: Callable[[Keeper | None], Ending]) -> Ending:
+        """A design is a fixed series of searches, and a checkpoint keeps each under its number."""
+        self._searches, kept = self._searches + 1, self._kept
+        name = f"search {self._searches}"
+        if kept and f"{name} ended" in kept.content:
+            return Ending(*kept.content[f"{name} ended"])
+        ending = search(None if kept is None or self._is_cut_short else Keeper(kept, name))
+        self._is_cut_short |= ending.status in UNFINISHED
+        if kept and not self._is_cut_short:
+            kept.write(lambda: {name: None, f"{name} ended": tuple(ending[:4])})
+        return ending
 
     def _prune(self, course: Course, ending: Ending, max_gain: Any) -> tuple[Course, Ending]:
         """Descent only approaches zeros. Fix the entries that cost next to nothing there, and descend on the rest."""

@@ -5,7 +5,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,7 +14,9 @@ from scpdecomp.arrays import Array, dense, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
-from scpdecomp.runtime.driver import Ending, Limits, Method, Report, asks_to_stop, drive
+from scpdecomp.runtime.checkpoint import Checkpoint
+from scpdecomp.runtime.driver import Ending, Keeper, Method, Report, asks_to_stop, cut_short, drive, nowhere
+from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
@@ -45,6 +47,24 @@ class Plan(NamedTuple):
     limits: Limits
     # Whether the run is one of many, so that finding no start is its own failure and not an error.
     shared: bool
+
+
+class _Restarting(NamedTuple):
+    """What a method learns of external functions is tied to them, so a resumed run starts anew from the last point."""
+
+    method: Method
+
+    def start(self, context: Context) -> tuple[Any, Report]:
+        return self.method.start(context)
+
+    def step(self, context: Context, state: Any) -> tuple[Any, Report]:
+        return self.method.step(context, state)
+
+    def save(self, context: Context, state: Any) -> str:
+        return "from the last point"
+
+    def resume(self, context: Context, saved: str, last: Report) -> tuple[Any, Report]:
+        return self.method.start(dataclasses.replace(context, given=last.x))
 
 
 class Compiled:
@@ -150,7 +170,9 @@ class Compiled:
             for variable, value in zip(constraint.dual_variables, parts):
                 variable.save_value(value)
 
-    def run(self, plan: Plan, theta: Array, given: Array, start: int = 0) -> Result:
+    def run(
+        self, plan: Plan, theta: Array, given: Array, start: int = 0, checkpoint: Checkpoint | None = None
+    ) -> Result:
         """Solve for these parameters, from the given values or from random start number `start`."""
         began, options, solver = time.perf_counter(), plan.options, plan.solver
         compilations, solver.recoveries = self.compilations, 0
@@ -166,20 +188,25 @@ class Compiled:
             return asks_to_stop(answer)
 
         context = self.context(model, solver, options, given, start)
+        method = _Restarting(plan.method) if checkpoint and model.outside else plan.method
         while True:
             try:
+                if plan.limits.runs and plan.limits.is_over:
+                    cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()
+                    ending = Ending(nowhere(given), *cut_short(cause, plan.limits), [])
+                    break
+                keeper = Keeper(checkpoint) if checkpoint else None
                 ending = drive(
-                    plan.method, context, options, plan.limits, self.sign, observe if options.callback else None
+                    method, context, options, plan.limits, self.sign, observe if options.callback else None, keeper
                 )
                 break
             except PatternGrew:
                 model.forget_patterns()
+                plan.limits.stepping, plan.limits.runs = False, 0
             except NoStart as error:
                 if not plan.shared:
                     raise
-                ending = Ending(
-                    Report(np.nan_to_num(given), np.nan, np.nan, False), Status.LOCALLY_INFEASIBLE, str(error), []
-                )
+                ending = Ending(nowhere(given), Status.LOCALLY_INFEASIBLE, str(error), [])
                 break
         best, status, message, history, _ = ending
         if best.value != best.value:

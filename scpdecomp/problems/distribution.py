@@ -12,7 +12,7 @@ from scpdecomp.problems.compiled import Compiled
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.solvers.batched.pieces import block_name
 from scpdecomp.solvers.recovery import Solver
-from scpdecomp.subproblem.blocks.share import Family, Share
+from scpdecomp.subproblem.blocks.share import LEAST_SHARE, Family, Share
 from scpdecomp.subproblem.blocks.template import Template, template_of
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.start import draw
@@ -58,7 +58,8 @@ class Distribution:
                 x[k, : template.model.n] = _start(compiled.bind(thetas[k]), member.start, rng, owners[k])
             links = before + copies, assembly.slots(member, x.shape[1]), member.pulled
             span, weights = slice(first, first + x.size), member.weights_of(copies)
-            families.append(Family(template, compiled.bind, thetas, owners, span, weights, *links))
+            least = LEAST_SHARE * (1.0 if member.weights is None else float(member.weights.mean()))
+            families.append(Family(template, compiled.bind, thetas, owners, span, weights, least, *links))
             forms.append(families[-1].forms_at(np.nan_to_num(x), 0.0))
             matrix, constant = assembly.columns(member, copies, x.shape[1], *template.sums(forms[-1]))
             self.constant += constant

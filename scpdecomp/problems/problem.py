@@ -11,15 +11,18 @@ import numpy as np
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 from scpdecomp.methods.sequential.full_step import FullStep
-from scpdecomp.problems import choice
+from scpdecomp.problems import choice, identity
 from scpdecomp.problems.compiled import Compiled, Plan
 from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
+from scpdecomp.problems.sharing import best_of, run_all
 from scpdecomp.problems.tracker import Tracker
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.driver import Limits
+from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint, opened
+from scpdecomp.runtime.fingerprint import Fingerprint
+from scpdecomp.runtime.limits import Limits, catching_signals
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
-from scpdecomp.runtime.result import Batch, Directory, Iteration, Result
+from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import state
@@ -100,6 +103,7 @@ class Problem:
         seed: int | None = None,
         verbose: bool = False,
         callback: Callable[[Iteration], Any] | None = None,
+        checkpoint: Any = None,
         comm: Any = None,
         starts: int = 1,
         **options: Any,
@@ -120,13 +124,15 @@ class Problem:
         max_iters : int, optional
             The most iterations of each run; 500 by default.
         time_limit : float, optional
-            The most seconds for the whole call. It is checked between iterations.
+            The most seconds for the whole call. It is checked between subproblems.
         seed : int, optional
             Seeds random starts; 0 by default, so runs repeat.
         verbose : bool
             Print a table of iterations, or a progress bar over starts.
         callback : callable, optional
             Called with an `Iteration` after each iteration. Returning True stops the run.
+        checkpoint : str or Path, optional
+            A file for the progress. If it is there already, the call goes on from it.
         comm : mpi4py.MPI.Comm, optional
             The ranks that share the starts: by default the world under a launcher. One start is always local.
         starts : int
@@ -138,21 +144,29 @@ class Problem:
         common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
         common["verbose"] = verbose
 
-        def prepare(shared: bool) -> tuple[Plan, Array, Array]:
-            plan = self._plan(method, solver, solver_options, common, options, shared)
-            return plan, self._compiled.leaves.parameter_values(), self._compiled.leaves.start_values()
+        ranks, leaves = Ranks(comm, alone=starts == 1), self._compiled.leaves
 
-        if starts == 1:
-            with np.errstate(all="ignore"):
-                result = self._compiled.run(*prepare(shared=False))
-        else:
-            ranks = Ranks(comm)
-            plan, theta, start = ranks.agree(lambda: prepare(shared=True))
+        def prepare() -> tuple[Plan, Array, Array]:
+            plan = self._plan(method, solver, solver_options, common, options, shared=starts > 1)
+            return plan, leaves.parameter_values(), leaves.start_values()
+
+        with catching_signals(), np.errstate(all="ignore"):
+            plan, theta, start = prepare() if starts == 1 else ranks.agree(prepare)
+            kept = self._opened(checkpoint, ranks, None, (method, solver, common, options), starts)
 
             def run(index: int) -> Result:
                 return self._compiled.run(plan, theta, start if index == 0 else np.full_like(start, np.nan), index)
 
-            result = self._best(self._share(ranks, starts, "start", run, verbose), plan.options.feasibility)
+            if kept and (finished := kept.finished()):
+                result = self._as_own(finished)[0]
+            else:
+                if starts == 1:
+                    results = [result := self._compiled.run(plan, theta, start, checkpoint=kept)]
+                else:
+                    results = self._share(ranks, plan, starts, "start", run, verbose, kept)
+                    result = best_of(results, self._sign, plan.options.feasibility)
+                if kept:
+                    kept.close(result, all(own.status not in UNFINISHED for own in results))
         self._compiled.store(result)
         if verbose:
             progress.say(result)
@@ -171,6 +185,7 @@ class Problem:
         seed: int | None = None,
         verbose: bool = False,
         callback: Callable[[Iteration], Any] | None = None,
+        checkpoint: Any = None,
         comm: Any = None,
         starts: int = 1,
         **options: Any,
@@ -183,7 +198,7 @@ class Problem:
         ----------
         scenarios : dict or Scenarios
             ``{parameter: array}`` with one row for each scenario. Other parameters keep their value.
-        method, solver, solver_options, tol, max_iters, time_limit, seed, callback, comm, starts, **options
+        method, solver, solver_options, tol, max_iters, time_limit, seed, callback, checkpoint, comm, starts, **options
             As in `solve`.
         verbose : bool
             Show a progress bar.
@@ -205,9 +220,19 @@ class Problem:
             if starts == 1:
                 return compiled.run(plan, theta, start)
             runs = [compiled.run(plan, theta, drawn if k else start, k) for k in range(starts)]
-            return self._best(runs, plan.options.feasibility)
+            best, last = best_of(runs, self._sign, plan.options.feasibility), runs[-1].status
+            # A scenario is not done until all its starts are.
+            return (
+                dataclasses.replace(best, status=last) if kept and last in (Status.STOPPED, Status.TIME_LIMIT) else best
+            )
 
-        batch = Batch(self._share(ranks, table.count, "scenario", run, verbose))
+        with catching_signals(), np.errstate(all="ignore"):
+            kept = self._opened(checkpoint, ranks, table, (method, solver, common, options), starts)
+            if kept and (finished := kept.finished()):
+                return Batch(self._as_own(finished))
+            batch = Batch(self._share(ranks, plan, table.count, "scenario", run, verbose, kept))
+            if kept:
+                kept.close(batch, all(result.status not in UNFINISHED for result in batch))
         if verbose:
             progress.say(batch)
         return batch
@@ -260,40 +285,44 @@ class Problem:
             options = dataclasses.replace(options, verbose=False)
         name, configured = choice.choose(method, self._compiled.marking().sites, own)
         backend = Solver(solver, solver_options, threads=int(shared))
-        return Plan(name, configured, options, backend, Limits(began + options.time_limit), shared)
+        limits = Limits(began + options.time_limit)
+        backend.check = limits.check
+        return Plan(name, configured, options, backend, limits, shared)
 
-    def _share(self, ranks: Ranks, count: int, unit: str, run: Callable[[int], Result], verbose: bool) -> list[Result]:
-        with one_thread(), np.errstate(all="ignore"):
-            results = ranks.map(run, count, unit, verbose)
-        if ranks.size > 1 and results:
-            directory = self._own_directory(results[0]._directory)
-            for result in results:
-                result._directory = directory
-        return results
+    def _opened(
+        self, path: Any, ranks: Ranks, table: ScenarioTable | None, arguments: tuple[Any, ...], starts: int
+    ) -> Checkpoint | None:
+        if path is None and ranks.size == 1:
+            return None
 
-    def _own_directory(self, theirs: Directory) -> Directory:
-        """CVXPY's ids and default names can differ between ranks, but their order does not."""
-        variables = zip(self.variables(), theirs.variables.values())
-        constraints = dict.fromkeys(constraint.id for constraint in self._constraints)
-        return Directory(
-            {variable.id: (variable.name(), index) for variable, (_, index) in variables},
-            dict(zip(constraints, theirs.constraints.values())),
+        def fingerprint() -> Fingerprint:
+            supplied = None if table is None else table.varying
+            return Fingerprint(
+                identity.of_model([self._objective, *self._constraints], supplied), identity.of_table(table)
+            )
+
+        settings = identity.settings(*arguments, starts=starts)
+        return opened(
+            path, ranks, fingerprint, settings, lambda: identity.first_loaded(table, not ranks.rank, ranks.gather)
         )
 
-    def _best(self, results: list[Result], tol: float) -> Result:
-        """Prefer feasible points by value, and of nearly equal ones the first that converged."""
-        proven = [result for result in results if result.status in (Status.UNBOUNDED, Status.INFEASIBLE)]
-        feasible = [result for result in results if result.converged or result.violation <= tol]
-        if proven:
-            best = proven[0]
-        elif feasible:
-            best = min(feasible, key=lambda result: self._sign * result.value)
-            near = self._sign * best.value + tol * max(1.0, abs(best.value))
-            best = next((r for r in feasible if r.converged and self._sign * r.value <= near), best)
-        else:
-            best = min(results, key=lambda result: np.nan_to_num(result.violation, nan=np.inf))
-        timings = {name: sum(result.timings[name] for result in results) for name in best.timings}
-        timings["compile"] = max(result.timings["compile"] for result in results)
-        converged = sum(result.converged for result in results)
-        message = f"{best.message} Best of {len(results)} starts, of which {converged} converged."
-        return dataclasses.replace(best, message=message, timings=timings)
+    def _share(
+        self,
+        ranks: Ranks,
+        plan: Plan,
+        count: int,
+        unit: str,
+        run: Callable[[int], Result],
+        verbose: bool,
+        kept: Checkpoint | None,
+    ) -> list[Result]:
+        with one_thread():
+            results = run_all(ranks, plan, count, unit, run, verbose, kept)
+        return self._as_own(results) if results and (ranks.size > 1 or kept) else results
+
+    def _as_own(self, results: list[Result]) -> list[Result]:
+        """Make results from another process answer to this one's variables and constraints."""
+        directory = results[0]._directory.renamed(self.variables(), self._constraints)
+        for result in results:
+            result._directory = directory
+        return results

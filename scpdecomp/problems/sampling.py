@@ -56,8 +56,8 @@ class Sampling:
         self.is_finite, self.samples = not isinstance(data, Sampler), samples
         self._data, self._leaves, self._ranks, self._seed = data, leaves, ranks, seed
         self.scenarios: Any = data if self.is_finite else drawn(data, samples or SAMPLES, seed, _FRESH * fresh)
-        self._table = ScenarioTable(self.scenarios, leaves)
-        count = self._table.count
+        self.table = ScenarioTable(self.scenarios, leaves)
+        count = self.table.count
         self.probabilities = np.full(count, 1 / count) if probabilities is None else probabilities
         self._streams: dict[int, ScenarioTable] = {}
         self.pilot = np.zeros(0)
@@ -65,9 +65,9 @@ class Sampling:
 
     def first_theta(self) -> tuple[Array, list[int]]:
         """Return the parameter vector of scenario 0, and the numbers of the parameters that it supplies."""
-        theta = self._table.thetas(np.zeros(1, np.intp))[0]
+        theta = self.table.thetas(np.zeros(1, np.intp))[0]
         return theta, [
-            k for k, parameter in enumerate(self._leaves.theta.leaves) if parameter.id in self._table.supplied
+            k for k, parameter in enumerate(self._leaves.theta.leaves) if parameter.id in self.table.supplied
         ]
 
     def _cases(self, table: ScenarioTable, numbers: Indices, weights: Array, keep: bool) -> Cases:
@@ -90,7 +90,7 @@ class Sampling:
     @cached_property
     def whole(self) -> Cases:
         numbers = np.arange(len(self.probabilities))
-        return self._cases(self._table, numbers, self.probabilities, isinstance(self.scenarios, Scenarios))
+        return self._cases(self.table, numbers, self.probabilities, isinstance(self.scenarios, Scenarios))
 
     @cached_property
     def _cumulative(self) -> Array:
@@ -101,11 +101,11 @@ class Sampling:
             if stream not in self._streams:
                 self._streams[stream] = ScenarioTable(drawn(self._data, _ENDLESS, self._seed, stream), self._leaves)
             return self._cases(self._streams[stream], first + np.arange(count), np.full(count, 1 / count), True)
-        if spread and count >= self._table.count:
+        if spread and count >= self.table.count:
             return self.whole
         uniform, total = np.random.default_rng([self._seed, stream, first]).random(count), self._cumulative[-1]
         numbers = np.searchsorted(
             self._cumulative, total * ((np.arange(count) + uniform) / count if spread else uniform)
         )
         numbers, repeats = np.unique(numbers, return_counts=True) if spread else (numbers, np.ones(count))
-        return self._cases(self._table, numbers, total * repeats / count, True)
+        return self._cases(self.table, numbers, total * repeats / count, True)

@@ -76,17 +76,23 @@ class ScenarioTable:
         self._loader = data if isinstance(data, Scenarios) else None
         # The ids of the parameters that the data has given so far.
         self.supplied = {getattr(key, "id", None) for key in data} if isinstance(data, Mapping) else set()
+        self.arrays: list[tuple[cp.Parameter, Array]] = []
         if self._loader is not None:
             self.count = len(self._loader)
             return
         if not isinstance(data, Mapping) or not data:
             raise ModelError("Scenarios must be a dict {parameter: one row for each scenario} or scp.Scenarios.")
-        self._arrays = [(p, checked(self._leaves, p, rows, stacked=True)) for p, rows in data.items()]
-        if len({len(rows) for _, rows in self._arrays}) > 1:
-            lengths = ", ".join(f"{p.name()} has {len(rows)}" for p, rows in self._arrays)
+        self.arrays = [(p, checked(self._leaves, p, rows, stacked=True)) for p, rows in data.items()]
+        if len({len(rows) for _, rows in self.arrays}) > 1:
+            lengths = ", ".join(f"{p.name()} has {len(rows)}" for p, rows in self.arrays)
             raise ModelError(f"The scenario arrays have unequal lengths: {lengths}.")
-        self.count = len(self._arrays[0][1])
+        self.count = len(self.arrays[0][1])
         self._base = leaves.parameter_values([p.id for p in (*data, *self._computed)])
+
+    @property
+    def varying(self) -> set[Any]:
+        """The ids of the parameters whose own value may not matter. A function may supply any."""
+        return set(self._leaves.theta.spans) if self._loader else self.supplied | {p.id for p in self._computed}
 
     def theta(self, index: int) -> Array:
         theta, vector = self._given(index), self._leaves.theta
@@ -101,7 +107,7 @@ class ScenarioTable:
         if self._computed or not len(indices):
             return np.array([self.theta(index) for index in indices.tolist()])
         if self._loader is None:
-            return self._written(self._base, [(parameter, rows[indices]) for parameter, rows in self._arrays])
+            return self._written(self._base, [(parameter, rows[indices]) for parameter, rows in self.arrays])
         return np.concatenate(
             [self._loaded(indices[first : first + _LOADED]) for first in range(0, len(indices), _LOADED)]
         )
@@ -140,7 +146,7 @@ class ScenarioTable:
     def _given(self, index: int) -> Array:
         if self._loader is None:
             theta = self._base.copy()
-            for parameter, rows in self._arrays:
+            for parameter, rows in self.arrays:
                 self._leaves.theta.write(theta, parameter, rows[index])
             return theta
         return self._from_mapping(self._load(index), index)

@@ -1,22 +1,24 @@
 """A sum of blocks that affine constraints or shared variables tie together."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.problems import identity
 from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.block import Block
+from scpdecomp.problems.call import Call
 from scpdecomp.problems.monolithic import Monolithic
 from scpdecomp.problems.problem import checked_constraints
 from scpdecomp.problems.separable_run import COMMON, METHODS, Run
 from scpdecomp.runtime import progress
-from scpdecomp.runtime.options import Options, given
-from scpdecomp.runtime.ranks import Ranks, one_thread
+from scpdecomp.runtime.checkpoint import Checkpoint, opened
+from scpdecomp.runtime.fingerprint import Fingerprint
+from scpdecomp.runtime.options import given
+from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Iteration, Result
 
 
@@ -63,6 +65,7 @@ class Separable:
         seed: int | None = None,
         verbose: bool = False,
         callback: Callable[[Iteration], Any] | None = None,
+        checkpoint: Any = None,
         comm: Any = None,
         **options: Any,
     ) -> Result:
@@ -75,7 +78,7 @@ class Separable:
         method : str
             ``"auto"``, ``"path-newton"``, ``"excessive-gap"``, ``"path-gradient"``, ``"scp"``, ``"admm"``,
             ``"sdm-gs-alm"`` or ``"monolithic"``.
-        solver, solver_options, time_limit, seed, verbose, callback
+        solver, solver_options, time_limit, seed, verbose, callback, checkpoint
             As in `Problem.solve`.
         tol : float, optional
             The largest violation, and the largest relative gap or stationarity. The default depends on the method.
@@ -87,34 +90,41 @@ class Separable:
             The method's own options.
         """
         common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        result = self._solve(method, solver, solver_options, common | {"verbose": verbose}, comm, options)
+        call = Call(solver, solver_options, common | {"verbose": verbose}, Ranks(comm))
+        with call.running():
+            call.ranks.agree(self._assembly.read_data)
+            settings = identity.settings(method, solver, common, options)
+            kept = opened(checkpoint, call.ranks, self._fingerprint, settings, lambda: self._loaded(call.ranks))
+            result = call.result(kept, lambda: self._solve(method, options, call, kept))
+        result._directory = self._assembly.directory()
         self._store(result)
         if verbose:
             progress.say(result)
         return result
 
-    def _solve(
-        self,
-        method: str,
-        solver: str | None,
-        solver_options: Mapping[str, Any] | None,
-        common: dict[str, Any],
-        comm: Any,
-        own_options: Mapping[str, Any],
-    ) -> Result:
-        began, ranks, options = time.perf_counter(), Ranks(comm), dict(own_options)
+    def _fingerprint(self) -> Fingerprint:
+        tables, roots = [member.table for member in self._assembly.members], list(self._coupling)
+        for member in self._assembly.members:
+            roots += [member.block.objective, *member.block.constraints, *member.block._shared]
+            roots += [total.summand for total in member.totals]
+        supplied = {id_ for table in tables if table for id_ in table.varying}
+        return Fingerprint(identity.of_model(roots, supplied), [identity.of_table(table) for table in tables])
+
+    def _loaded(self, ranks: Ranks) -> list[Any]:
+        members = zip(self._assembly.members, self._assembly.firsts)
+        return [
+            identity.first_loaded(own.table, first % ranks.size == ranks.rank, ranks.gather) for own, first in members
+        ]
+
+    def _solve(self, method: str, own: Mapping[str, Any], call: Call, kept: Checkpoint | None) -> Result:
+        """The blocks' data must have been read."""
         if not isinstance(method, str) or method not in ("auto", *METHODS):
             raise unknown_name("method", method, ["auto", *METHODS])
-        Options(**common)
-        with one_thread(), np.errstate(all="ignore"):
-            ranks.agree(self._assembly.read_data)
-            if method == "monolithic" and not any(member.leaves.integer.any() for member in self._assembly.members):
-                options |= common | {"solver": solver, "solver_options": solver_options}
-                result = ranks.lead(lambda: self._solve_whole(options))
-                result._directory = self._assembly.directory()
-            else:
-                result = Run(self._assembly, ranks, (solver, solver_options), common, began).result(method, options)
-        result.timings["total"] = time.perf_counter() - began
+        if method != "monolithic" or any(member.leaves.integer.any() for member in self._assembly.members):
+            return Run(self._assembly, call, kept).result(method, own)
+        options = {**own, **call.common, "solver": call.solver, "solver_options": call.solver_options}
+        result = call.ranks.lead(lambda: self._solve_whole(options | {"time_limit": max(call.limits.remaining, 0.0)}))
+        result._directory = self._assembly.directory()
         return result
 
     def _solve_whole(self, options: dict[str, Any]) -> Result:

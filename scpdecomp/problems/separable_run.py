@@ -1,31 +1,35 @@
 """One solve of a separable problem: chooses the method, builds its context, and gathers the result."""
 
 import dataclasses
-import math
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 from scpdecomp.methods.consensus.admm import Admm
 from scpdecomp.methods.consensus.central import Central
 from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
+from scpdecomp.methods.guard import Guarded, verdict
 from scpdecomp.methods.separable.central_path import obstacle
 from scpdecomp.methods.separable.context import Context, Coupling
+from scpdecomp.methods.separable.ending import final_report, second_look
 from scpdecomp.methods.separable.excessive_gap import ExcessiveGap
-from scpdecomp.methods.separable.guard import Guarded, verdict
 from scpdecomp.methods.separable.path_gradient import PathGradient
 from scpdecomp.methods.separable.path_newton import PathNewton
 from scpdecomp.methods.separable.two_level import TwoLevel
 from scpdecomp.problems import choice
 from scpdecomp.problems.assembly import Assembly
+from scpdecomp.problems.call import Call
 from scpdecomp.problems.distribution import Distribution
-from scpdecomp.runtime.driver import Ending, Limits, asks_to_stop, drive, nowhere
-from scpdecomp.runtime.options import Options, configure
-from scpdecomp.runtime.ranks import Ranks
+from scpdecomp.runtime.checkpoint import Checkpoint
+from scpdecomp.runtime.driver import Ending, Keeper, asks_to_stop, drive, nowhere
+from scpdecomp.runtime.options import configure
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.program import Engine
+from scpdecomp.subproblem.leaves import Vector
 
 METHODS: dict[str, type] = {
     "excessive-gap": ExcessiveGap,
@@ -43,15 +47,14 @@ _MOST_NEWTON_ROWS, _MANY_CLOSED_FORMS = 3000, 20_000
 
 
 class Run:
-    """`solver` has the solver's name and options, and `common` those arguments of `Options` that were given."""
-
-    def __init__(
-        self, assembly: Assembly, ranks: Ranks, solver: tuple[Any, Any], common: dict[str, Any], began: float
-    ) -> None:
-        self._assembly, self._ranks, self._solver, self._common = assembly, ranks, solver, common
-        options = Options(**common)
-        asks = options.callback is not None or math.isfinite(options.time_limit)
-        self._limits = Limits(began + options.time_limit, agree=ranks.any if asks else bool)
+    def __init__(self, assembly: Assembly, call: Call, kept: Checkpoint | None) -> None:
+        self._assembly, self._call, self._kept, self._ranks, self._common = (
+            assembly,
+            call,
+            kept,
+            call.ranks,
+            call.common,
+        )
 
     def _from_structure(self, name: str) -> str:
         """Say why a method does not apply. The choice among those for convex blocks stays open."""
@@ -85,7 +88,7 @@ class Run:
         name = ranks.agree(lambda: self._from_structure(name))
         if name != "auto":
             configure(name, METHODS, own_options, COMMON)
-        engine, seed = Engine(*self._solver, name in _LINEAR, self._limits), self._common.get("seed", 0)
+        engine, seed = self._call.engine(name in _LINEAR), self._common.get("seed", 0)
         own = ranks.agree(lambda: Distribution(assembly, ranks, engine.conic, seed, name in _LINEAR))
         try:
             name = self._for_convex(own) if name == "auto" else name
@@ -118,16 +121,25 @@ class Run:
         )
 
     def _drive(self, own: Distribution, engine: Engine, method: Any) -> Ending:
-        assembly, ranks, guarded = self._assembly, self._ranks, Guarded(method)
-        options = Options(**{"tol": method.tolerance, "max_iters": method.iterations} | self._common)
+        assembly, ranks, options = self._assembly, self._ranks, self._call.options(method)
+        guarded = Guarded(method, None if getattr(method, "is_firm", False) else second_look)
         b = -ranks.total(assembly.m, lambda: [own.constant])
         b[: len(assembly.constant)] -= assembly.constant
         coupling, directory = Coupling(b, assembly.unequal, assembly.rows, assembly.name), assembly.directory()
         context = Context(own.share, ranks, coupling, engine, options, own.start, "tol" in self._common)
 
-        def observe(row: Iteration, x: Array) -> bool:
-            seen = dataclasses.replace(row, _point=(directory, own.collect(x)))
-            return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
+        single = Vector([assembly.holders[id_][0].block._variables[id_] for id_ in assembly.single if options.callback])
 
-        ending = drive(guarded, context, options, self._limits, assembly.sign, observe if options.callback else None)
-        return ending._replace(best=guarded.finish(context, ending))
+        def observe(row: Iteration, x: Array) -> bool:
+            seen, values = dataclasses.replace(row, _point=(directory, own.collect(x))), np.zeros(single.size)
+            for variable in single.leaves:
+                single.write(values, variable, seen[variable])
+            with single.assigned(values):
+                return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
+
+        keeper, watch = (
+            (Keeper(self._kept, "run", context.whole, context.own) if self._kept else None),
+            options.callback and observe,
+        )
+        ending = drive(guarded, context, options, self._call.limits, assembly.sign, watch, keeper)
+        return ending._replace(best=final_report(method, context, ending))

@@ -14,7 +14,7 @@ from scpdecomp.problems.block import Block
 from scpdecomp.problems.compiled import Compiled, Plan
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.separable import Separable
-from scpdecomp.runtime.driver import Limits
+from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Directory, Result
 from scpdecomp.runtime.status import Status
@@ -135,7 +135,7 @@ class Tied:
         for variable, target in zip(self._stages.linked, self._targets):
             leaves.theta.write(own_theta, target, np.nan_to_num(first.x.read(x, variable)))
         name, method = choice.choose("auto", self._compiled.marking().sites, {})
-        result = self._compiled.run(Plan(name, method, options, solver, Limits(np.inf), True), own_theta, given)
+        result = self._compiled.run(Plan(name, method, options, solver, Limits(), True), own_theta, given)
         x = x.copy()
         for vector, values in ((first.x, x), (second.x, v)):
             here, there = leaves.x.common(vector)

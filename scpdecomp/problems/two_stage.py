@@ -1,6 +1,5 @@
 """A first stage plus the expected cost of the recourse."""
 
-import time
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -10,14 +9,16 @@ import numpy as np
 
 from scpdecomp.arrays import Array, dense
 from scpdecomp.errors import ModelError
+from scpdecomp.problems import identity
+from scpdecomp.problems.call import Call
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.sampling import checked_probabilities
 from scpdecomp.problems.scenarios import Sampler, Scenarios
 from scpdecomp.problems.stages import Stages, sign_of
-from scpdecomp.problems.two_stage_run import Call, Run
+from scpdecomp.problems.two_stage_run import Run
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.options import given
-from scpdecomp.runtime.ranks import one_thread
+from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Iteration, Result
 
 
@@ -90,6 +91,7 @@ class TwoStage:
         seed: int | None = None,
         verbose: bool = False,
         callback: Callable[[Iteration], Any] | None = None,
+        checkpoint: Any = None,
         comm: Any = None,
         samples: int | None = None,
         **options: Any,
@@ -103,7 +105,7 @@ class TwoStage:
         method : str
             ``"auto"``, ``"l-shaped"``, ``"barrier"``, ``"mirror-descent"``, ``"admm"``, ``"sdm-gs-alm"`` or
             ``"monolithic"``.
-        solver, solver_options, tol, max_iters, time_limit, seed, verbose, callback, comm
+        solver, solver_options, tol, max_iters, time_limit, seed, verbose, callback, checkpoint, comm
             As in `Separable.solve`. Linear problems go to HiGHS by default, which then takes the `solver_options`.
         samples : int, optional
             How many samples to draw: 20,000 by default for ``"mirror-descent"``, and otherwise 1,000 of a `Sampler`.
@@ -111,9 +113,12 @@ class TwoStage:
             The method's own options.
         """
         common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        common["verbose"] = verbose
-        call = Call(solver, solver_options, common, comm, samples, time.perf_counter())
-        result = self._run(lambda run: run.solve(method, options), call)
+        call = Call(solver, solver_options, common | {"verbose": verbose}, Ranks(comm))
+        with call.running():
+            run = Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=False)
+            kept = run.opened(checkpoint, identity.settings(method, solver, common, options, samples=samples))
+            result = call.result(kept, lambda: run.solve(method, options, kept))
+        result._directory = run.directory(result)
         self._stages.first.store(result, self._first_values(result))
         self._last = result
         if verbose:
@@ -143,18 +148,14 @@ class TwoStage:
         solver, solver_options, tol, time_limit, seed, comm, samples
             As in `solve`.
         """
-        common = given(tol=tol, time_limit=time_limit, seed=seed)
-
-        def work(run: Run) -> Result:
-            return run.evaluate(self._given(values), values if isinstance(values, Result) else self._last)
-
-        return self._run(work, Call(solver, solver_options, common, comm, samples, time.perf_counter()), fresh=True)
-
-    def _run(self, work: Callable[[Run], Result], call: Call, fresh: bool = False) -> Result:
-        with one_thread(), np.errstate(all="ignore"):
-            result = work(Run(self._stages, self._scenarios, self._probabilities, call, fresh))
-        result.timings["total"] = time.perf_counter() - call.began
-        return result
+        call = Call(solver, solver_options, given(tol=tol, time_limit=time_limit, seed=seed), Ranks(comm))
+        with call.running():
+            run, x = (
+                Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=True),
+                self._given(values),
+            )
+            run.opened(None, identity.settings("evaluate", solver, call.common, {}, samples=samples), x)
+            return call.result(None, lambda: run.evaluate(x, values if isinstance(values, Result) else self._last))
 
     def _first_values(self, result: Result) -> Array:
         vector = self._stages.first.leaves.x
@@ -166,7 +167,10 @@ class TwoStage:
     def _given(self, values: Mapping[Any, Any] | Result | None) -> Array:
         leaves = self._stages.first.leaves
         if isinstance(values, Result):
-            return self._first_values(values)
+            try:
+                return self._first_values(values)
+            except (KeyError, ValueError, IndexError) as error:
+                raise ModelError(f"That result is not of this first stage: {error}") from error
         if not isinstance(values, Mapping | None):
             raise ModelError(f"values must be a dict {{variable: value}} or a Result, not {type(values).__name__}.")
         x = leaves.start_values()

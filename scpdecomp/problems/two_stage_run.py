@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,25 +14,25 @@ from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.methods.consensus.admm import Admm
 from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
-from scpdecomp.methods.separable.guard import verdict
+from scpdecomp.methods.guard import Guarded
 from scpdecomp.methods.twostage.barrier import Barrier
 from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.methods.twostage.evaluation import Evaluation, evaluate
 from scpdecomp.methods.twostage.extensive import Extensive
 from scpdecomp.methods.twostage.l_shaped import LShaped
 from scpdecomp.methods.twostage.mirror_descent import MirrorDescent
-from scpdecomp.problems import choice
+from scpdecomp.problems import choice, identity
+from scpdecomp.problems.call import Call
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.stages import Stages
-from scpdecomp.runtime.driver import Ending, Limits, Report, asks_to_stop, drive, ended, nowhere
+from scpdecomp.runtime.checkpoint import Checkpoint, opened
+from scpdecomp.runtime.driver import Ending, Keeper, asks_to_stop, drive, nowhere
+from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.options import Options, configure
-from scpdecomp.runtime.ranks import Ranks
-from scpdecomp.runtime.result import Iteration, Result
+from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.cone_barriers import KINDS
-from scpdecomp.solvers.batched.pieces import BlockFailure
-from scpdecomp.solvers.program import Engine
 from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.stages.first import FirstStage
 
@@ -53,57 +53,16 @@ def _of_scenarios(message: str) -> str:
     return re.sub(r"Copy (\d+) of block \d+", r"Scenario \1", message).replace("Block 0", "The second stage")
 
 
-class _Guarded:
-    """Turns a scenario that cannot be solved into the end of the run."""
-
-    def __init__(self, method: Any) -> None:
-        self._method = method
-
-    def start(self, context: Context) -> tuple[Any, Report]:
-        try:
-            state, self._last = self._method.start(context)
-        except BlockFailure as failure:
-            return None, ended(nowhere(context.start), *verdict(failure))
-        return state, self._last
-
-    def step(self, context: Context, state: Any) -> tuple[Any, Report]:
-        try:
-            state, self._last = self._method.step(context, state)
-        except BlockFailure as failure:
-            return state, ended(self._last, *verdict(failure))
-        return state, self._last
-
-    def finish(self, context: Context, ending: Ending) -> Decision:
-        if ending.state is None:
-            return Decision(nowhere(context.start))
-        decision = self._method.finish(context, ending.state)
-        decision.report.stationarity = self._last.stationarity
-        return decision
-
-
-class Call(NamedTuple):
-    """The arguments that all methods take. `common` has those of `Options` that were given."""
-
-    solver: str | None
-    solver_options: Mapping[str, Any] | None
-    common: dict[str, Any]
-    comm: Any
-    samples: int | None
-    began: float
-
-
 class Run:
     """With `fresh`, a sampler gives other draws than it does to a method."""
 
-    def __init__(self, stages: Stages, scenarios: Any, probabilities: Array | None, call: Call, fresh: bool) -> None:
-        self._stages, self._call, self._compiling, options = stages, call, 0.0, Options(**call.common)
-        self._ranks = ranks = Ranks(call.comm)
-        asks = options.callback is not None or math.isfinite(options.time_limit)
-        self._limits = Limits(call.began + options.time_limit, agree=ranks.any if asks else bool)
+    def __init__(
+        self, stages: Stages, scenarios: Any, probabilities: Array | None, samples: int | None, call: Call, fresh: bool
+    ) -> None:
+        self._stages, self._call, self._compiling, seed = stages, call, 0.0, call.common.get("seed", 0)
+        self._ranks, self._limits = ranks, _ = call.ranks, call.limits
         leaves = stages.second.leaves
-        self._source = ranks.agree(
-            lambda: Sampling(scenarios, probabilities, leaves, ranks, call.samples, options.seed, fresh)
-        )
+        self._source = ranks.agree(lambda: Sampling(scenarios, probabilities, leaves, ranks, samples, seed, fresh))
         self._source.pilot, random = ranks.lead(self._source.first_theta)
         for parameter in (leaves.theta.leaves[k] for k in random):
             if parameter.id in stages.first.leaves.theta.spans:
@@ -169,16 +128,31 @@ class Run:
                 other = "sdm-gs-alm" if whole_second else "l-shaped"
                 raise ModelError(f"With integer variables, 'monolithic' needs a linear problem. Use method={other!r}.")
 
-    def solve(self, name: str, own: Mapping[str, Any]) -> Result:
+    def opened(self, path: Any, settings: Mapping[str, Any], *more: Any) -> Checkpoint | None:
+        def fingerprint() -> Fingerprint:
+            source, roots = self._source, [[stage.objective, *stage.constraints] for stage in self._stages.problems]
+            supplied = source.table.varying - set(self._stages.first.leaves.theta.spans)
+            model = identity.of_model(roots[0] + roots[1], supplied)
+            return Fingerprint(model, len(roots[0]), identity.of_table(source.table), source.probabilities, *more)
+
+        return opened(path, self._ranks, fingerprint, settings, lambda: self._source.pilot)
+
+    def directory(self, result: Result) -> Directory:
+        """Return that of a result which may come from another process."""
+        first, second = (stage.leaves.x for stage in (self._stages.first, self._stages.second))
+        variables = first.leaves + [variable for variable in second.leaves if variable.id not in first.spans]
+        return result._directory.renamed(variables, self._stages.problems[0].constraints)
+
+    def solve(self, name: str, own: Mapping[str, Any], kept: Checkpoint | None) -> Result:
         if name != "auto" and (not isinstance(name, str) or name not in METHODS):
             raise unknown_name("method", name, ["auto", *METHODS])
         name = self._ranks.agree(self._automatic) if name == "auto" else name
         self._ranks.agree(lambda: self._require(name))
-        start = self._stages.first.leaves.start_values()
+        start = self._ranks.lead(self._stages.first.leaves.start_values)
         convex = self._stages.is_convex
         if name in ("admm", "sdm-gs-alm") or (name == "monolithic" and not convex):
-            return self._through_blocks(name, own, start)
-        return self._driven(name, configure(name, METHODS, own, _COMMON), start)
+            return self._through_blocks(name, own, start, kept)
+        return self._driven(name, configure(name, METHODS, own, _COMMON), start, kept)
 
     def evaluate(self, x: Array, last: Result | None) -> Result:
         """Nonconvex scenarios start from an earlier result, so that they find the same local solutions."""
@@ -189,7 +163,7 @@ class Run:
             raise ModelError("evaluate needs a second stage that is linear or has no integer variables.")
         if last is not None and self._source.is_finite and len(last._x) == len(x) + cases.size * len(stages.own):
             starts = last._x[len(x) :].reshape(cases.size, len(stages.own))[cases.places]
-        return self._driven("evaluate", Evaluation(starts), x)
+        return self._driven("evaluate", Evaluation(starts), x, None)
 
     def _context(self, name: str, options: Options, start: Array) -> Context:
         stages, source = self._stages, self._source
@@ -203,7 +177,7 @@ class Run:
             raise ModelError("'barrier' cannot take the second stage's power cones. Use cp.power, or method='admm'.")
         convex = name != "barrier" and stages.is_convex
         linear = convex and name != "admm" and all(own.is_linear for own in self._structures())
-        engine = Engine(*self._call[:2], linear or name == "sdm-gs-alm", self._limits)
+        engine = self._call.engine(linear or name == "sdm-gs-alm")
         quiet = Options(tol=min(options.feasibility, 1e-6), seed=options.seed)
 
         def tied(kind: str) -> Any:
@@ -213,11 +187,8 @@ class Run:
         own = FirstStage(first), second.bind, source, self._ranks, engine, options.feasibility, options.seed, *starts
         return Context(*own, tied("nearest"), tied("pinned"))
 
-    def _options(self, method: Any) -> Options:
-        return Options(**{"tol": method.tolerance, "max_iters": method.iterations} | self._call.common)
-
-    def _driven(self, name: str, method: Any, start: Array) -> Result:
-        stages, ranks, guarded, options = self._stages, self._ranks, _Guarded(method), self._options(method)
+    def _driven(self, name: str, method: Any, start: Array, kept: Checkpoint | None) -> Result:
+        stages, ranks, guarded, options = self._stages, self._ranks, Guarded(method), self._call.options(method)
         context = ranks.agree(lambda: self._context(name, options, start))
         directory = stages.directory(None)
 
@@ -226,18 +197,21 @@ class Run:
             with stages.first.leaves.x.assigned(x):
                 return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
 
-        ending = drive(guarded, context, options, self._limits, stages.sign, observe if options.callback else None)
-        return self._result(name, context, guarded.finish(context, ending), ending)
+        watch, keeper = options.callback and observe, Keeper(kept) if kept else None
+        ending = drive(guarded, context, options, self._limits, stages.sign, watch, keeper)
+        decision = Decision(nowhere(start)) if ending.state is None else method.finish(context, ending.state)
+        decision.report.stationarity = guarded.last.stationarity
+        return self._result(name, context, decision, ending)
 
-    def _through_blocks(self, name: str, own: Mapping[str, Any], start: Array) -> Result:
+    def _through_blocks(self, name: str, own: Mapping[str, Any], start: Array, kept: Checkpoint | None) -> Result:
         """Solve the scenarios as blocks that share the first stage, and measure the answer as any other."""
-        stages, source, (solver, solver_options, common, comm, *_) = self._stages, self._source, self._call
-        options = self._options(METHODS[name])
+        stages, source = self._stages, self._source
+        options = self._call.options(METHODS[name])
         context = self._ranks.agree(lambda: self._context(name, options, start))
         blocks = stages.as_blocks(source.scenarios, source.probabilities, joint=name != "monolithic")
-        left = {"time_limit": max(self._limits.remaining, 0.0)}
         try:
-            inner = blocks._solve(name, solver, solver_options, common | left, comm, own)
+            self._ranks.agree(blocks._assembly.read_data)
+            inner = blocks._solve(name, own, self._call, kept)
         except ModelError as error:
             raise ModelError(_of_scenarios(str(error))) from error
         (x, y), status, message = stages.split(inner, source.whole.size), inner.status, _of_scenarios(inner.message)
@@ -260,10 +234,8 @@ class Run:
         stages, ranks, source, (report, y, margin) = self._stages, self._ranks, self._source, decision
         count, message, x, directory = source.whole.size, ending.message, report.x, stages.directory(None)
         if name != "mirror-descent" or (y is not None and source.is_finite):
-            x, directory = np.append(x, np.full(count * len(stages.own), np.nan)), stages.directory(count)
-            for rank, own in enumerate(ranks.gather(lambda: y)):
-                if own is not None:
-                    x[len(report.x) :].reshape(count, len(stages.own))[rank :: ranks.size] = own
+            rows = np.full(count * len(stages.own), np.nan) if y is None else context.all_rows(y)
+            x, directory = np.append(x, rows), stages.directory(count)
             message += f" This holds for the {count} samples drawn." * (not source.is_finite)
         first, second = context.first.model.seconds, context.model.seconds
         seconds = [self._compiling, *(first[key] + second[key] for key in ("solver", "derivatives"))]

@@ -1,4 +1,4 @@
-"""The one loop. It owns limits, history, printing, callbacks and the best point."""
+"""The one loop. It owns limits, history, printing, callbacks, checkpoints and the best point."""
 
 import math
 import time
@@ -10,8 +10,11 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime import progress
+from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
+from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
+from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
 
 
@@ -54,32 +57,6 @@ class Method(Protocol):
     def step(self, context: Any, state: Any) -> tuple[Any, Report]: ...
 
 
-@dataclass(slots=True)
-class Limits:
-    """What ends every run of one call: the clock of `time.perf_counter`, and Ctrl-C in an earlier run.
-
-    Where ranks take the steps of one run together, `agree` tells them all if any of them wants to stop.
-    """
-
-    deadline: float
-    interrupted: bool = False
-    agree: Callable[[bool], bool] = bool
-    stepping: bool = False
-
-    @property
-    def remaining(self) -> float:
-        return self.deadline - time.perf_counter()
-
-    def check(self) -> None:
-        """Abandon the step under way if the time is up. Steps that solve many subproblems call this between them."""
-        if self.stepping and self.remaining <= 0:
-            raise OutOfTime
-
-
-class OutOfTime(Exception):
-    pass
-
-
 class Ending(NamedTuple):
     best: Report
     status: Status
@@ -93,6 +70,50 @@ def asks_to_stop(answer: Any) -> bool:
     return answer is True or answer is np.True_
 
 
+def cut_short(cause: BaseException, limits: Limits) -> tuple[Status, str]:
+    if isinstance(cause, OutOfTime):
+        return Status.TIME_LIMIT, "Reached time_limit."
+    limits.stopped = True
+    return Status.STOPPED, "Interrupted."
+
+
+def _same(x: Array) -> Array:
+    return x
+
+
+class Keeper(NamedTuple):
+    """Keeps one run under a `name` in a checkpoint.
+
+    A method's state is stored as it is, unless the method has `save` and `resume`. If a report's x is spread over the
+    ranks, `whole` and `own` lead to and from a vector that does not depend on their number.
+    """
+
+    checkpoint: Checkpoint
+    name: str = "run"
+    whole: Callable[[Array], Array] = _same
+    own: Callable[[Array], Array] = _same
+
+    def save(self, method: Any, context: Any, state: Any, last: Report, best: Report, history: list[Iteration]) -> None:
+        def parts() -> dict[str, Any]:
+            reports = [replace(report, x=self.whole(report.x), status=None) for report in (last, best)]
+            saved = method.save(context, state) if hasattr(method, "save") else state
+            return {self.name: {"state": saved, "reports": reports, "history": packed_history(history)}}
+
+        self.checkpoint.write(parts)
+
+    def resume(self, method: Any, context: Any) -> tuple[Any, Report, Report, list[Iteration]] | None:
+        def restored() -> tuple[Any, Report, Report, list[Iteration]] | None:
+            stored = self.checkpoint.content.get(self.name)
+            if stored is None or stored["state"] is None:
+                return None
+            state, (last, best) = stored["state"], (replace(own, x=self.own(own.x)) for own in stored["reports"])
+            if hasattr(method, "resume"):
+                state, last = method.resume(context, state, last)
+            return state, last, best, unpacked_history(stored["history"])
+
+        return self.checkpoint.restored(restored)
+
+
 def drive(
     method: Method,
     context: Any,
@@ -100,46 +121,44 @@ def drive(
     limits: Limits,
     sign: float,
     observe: Callable[[Iteration, Array], Any] | None,
+    keeper: Keeper | None = None,
 ) -> Ending:
     """Iterate until the method or a limit ends the run. `sign` turns values into the user's."""
-    began = time.perf_counter()
-    history: list[Iteration] = []
-    state, report = method.start(context)
-    best = report
+    began, ranks, resumed = time.perf_counter(), limits.ranks, keeper and keeper.resume(method, context)
+    limits.runs += 1
+    if resumed:
+        state, report, best, history = resumed
+        began -= history[-1].time if history else 0.0
+    else:
+        state, report = method.start(context)
+        best, history = report, []
     status, message = report.status, report.message
     try:
         while status is None:
+            flags = limits.interrupted, limits.remaining <= 0, keeper is not None and keeper.checkpoint.is_due()
+            interrupted, late, is_due = flags if ranks.size == 1 else ranks.total(3, lambda: flags)  # noqa: B023
             if len(history) >= options.max_iters:
                 status, message = Status.ITERATION_LIMIT, f"Reached max_iters={options.max_iters}."
                 break
-            if limits.interrupted:
-                raise KeyboardInterrupt
-            if limits.agree(time.perf_counter() >= limits.deadline):
-                raise OutOfTime
+            if interrupted or late:
+                raise KeyboardInterrupt if interrupted else OutOfTime
+            if keeper and is_due:
+                keeper.save(method, context, state, report, best, history)
             before, limits.stepping = report.x, True
             state, report = method.step(context, state)
-            limits.stepping = False
-            status, message = report.status, report.message
+            status, message, limits.stepping = report.status, report.message, False
             if status is Status.CONVERGED or report.rank() <= best.rank():
                 best = report
-            step, elapsed = largest(report.x - before), time.perf_counter() - began
-            row = Iteration(
-                len(history) + 1,
-                sign * report.value,
-                report.violation,
-                report.stationarity,
-                step,
-                elapsed,
-                report.details,
-            )
+            figures = sign * report.value, report.violation, report.stationarity, largest(report.x - before)
+            row = Iteration(len(history) + 1, *figures, time.perf_counter() - began, report.details)
             if options.verbose:
                 progress.say_iteration(row, history[-1] if history else None)
             history.append(row)
-            if observe is not None and limits.agree(observe(row, report.x)) and status is None:
+            if observe is not None and ranks.any(observe(row, report.x)) and status is None:
                 status, message = Status.STOPPED, "The callback asked to stop."
-    except OutOfTime:
-        status, message = Status.TIME_LIMIT, f"Reached time_limit={options.time_limit:g} s."
-    except KeyboardInterrupt:
-        status, message, limits.interrupted = Status.STOPPED, "Interrupted.", True
+    except (OutOfTime, KeyboardInterrupt) as cause:
+        status, message = cut_short(cause, limits)
     limits.stepping = False
+    if keeper and status in UNFINISHED and state is not None and report.status is None:
+        keeper.save(method, context, state, report, best, history)
     return Ending(best, status, message, history, state)

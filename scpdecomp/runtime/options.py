@@ -73,10 +73,7 @@ def require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
 def configure(name: str, methods: Mapping[str, type], own: Mapping[str, Any], common: Sequence[str]) -> Any:
     """Return the named method with its own options, refusing those that it does not have."""
     fields = {key: [field.name for field in dataclasses.fields(method)] for key, method in methods.items()}
-    own = {option: value for option, value in own.items() if option != "checkpoint" or value is not None}
     for option in own:
-        if option == "checkpoint":
-            raise ModelError("Checkpoints are not available yet.")
         if option not in fields[name]:
             takers = [repr(key) for key in methods if option in fields[key]]
             if takers:

@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeVar
@@ -15,12 +16,16 @@ from scpdecomp.errors import ModelError
 T = TypeVar("T")
 
 # What Open MPI, MPICH and its descendants, and Slurm's srun tell the processes that they start.
-_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK")
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 
 
 def _from_launcher(names: tuple[str, ...]) -> int | None:
-    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+    found = [int(os.environ[name]) for name in names[:-1] if os.environ.get(name, "").isdigit()]
+    # Slurm sets its variables in a batch script and for another launcher's helpers too.
+    is_srun = os.environ.get("SLURM_STEP_NUM_TASKS", "1") != "1" and os.environ.get(names[-1], "").isdigit()
+    is_alone = names is _RANK_VARIABLES or not any(name in os.environ for name in _RANK_VARIABLES[:-1])
+    return found[0] if found else int(os.environ[names[-1]]) if is_srun and is_alone else None
 
 
 def rank() -> int:
@@ -39,13 +44,28 @@ def _world() -> Any:
             "This script was started by an MPI launcher, but mpi4py cannot load an MPI library. "
             "Load your cluster's MPI, or run: pip install 'scpdecomp[mpich]'"
         ) from error
-    expected = _from_launcher(_SIZE_VARIABLES)
-    if expected is not None and expected != MPI.COMM_WORLD.size:
+    world, expected = MPI.COMM_WORLD, _from_launcher(_SIZE_VARIABLES)
+    if expected not in (None, world.size) or rank() >= world.size:
         raise RuntimeError(
-            f"The launcher started {expected} processes, but {MPI.get_vendor()[0]} sees "
-            f"{MPI.COMM_WORLD.size}. Use the mpiexec that belongs to the MPI library which mpi4py loads."
+            f"The launcher started {expected or 'several'} processes, but {MPI.get_vendor()[0]} sees {world.size}. "
+            "Use the mpiexec that belongs to the MPI library which mpi4py loads, or srun --mpi=pmi2 or pmix."
         )
-    return MPI.COMM_WORLD
+    if world.size > 1:
+        _abort_on_errors()
+    return world
+
+
+def _abort_on_errors() -> None:
+    """A rank that dies of an exception would otherwise wait in MPI_Finalize, and the others for that rank."""
+    from mpi4py.run import set_abort_status
+
+    report = sys.excepthook
+
+    def hook(*error: Any) -> None:
+        report(*error)
+        set_abort_status(1)
+
+    sys.excepthook = hook
 
 
 @cache
@@ -58,7 +78,7 @@ def one_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
-def _with_bar(own: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
+def with_bar(own: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
     """Iterate over this rank's share. The bar takes rank 0's progress for that of all."""
     if not verbose or rank() != 0:
         yield from own
@@ -104,7 +124,7 @@ class Ranks:
 
         def own() -> list[T]:
             answers = []
-            for index in _with_bar(range(self.rank, count, self.size), count, unit, verbose):
+            for index in with_bar(range(self.rank, count, self.size), count, unit, verbose):
                 self.task = f"{unit} {index}"
                 answers.append(work(index))
             return answers
@@ -148,7 +168,7 @@ class Ranks:
 
     def lead(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 only, and return its answer on all."""
-        return self.gather(lambda: None if self.rank else work())[0]  # type: ignore[return-value]
+        return work() if self.size == 1 else self.gather(lambda: None if self.rank else work())[0]  # type: ignore[return-value]
 
     def to_leader(self, work: Callable[[], T]) -> list[T]:
         """Run `work` here. Rank 0 gets every rank's answer, and the others an empty list."""

@@ -11,6 +11,12 @@ from scpdecomp.runtime import plotting
 from scpdecomp.runtime.status import Status
 
 
+def _save(path: Any, result: "Result | Batch") -> None:
+    from scpdecomp.runtime.saving import save
+
+    save(path, result)
+
+
 class Directory(NamedTuple):
     """Where each variable's entries and each constraint's multipliers stand in a result's flat vectors."""
 
@@ -29,6 +35,13 @@ class Directory(NamedTuple):
         if not named:
             raise KeyError(f"{variable} is not a variable of this problem.")
         return named[0]
+
+    def renamed(self, variables: Sequence[Any], constraints: Sequence[Any]) -> "Directory":
+        """Return it for the same problem as built here. CVXPY's ids can differ, but not their order."""
+        own = {
+            variable.id: (variable.name(), index) for variable, (_, index) in zip(variables, self.variables.values())
+        }
+        return Directory(own, dict(zip(dict.fromkeys(c.id for c in constraints), self.constraints.values())))
 
     def read(self, x: Array, variable: Any) -> Array:
         index = self.entries(variable)
@@ -143,6 +156,16 @@ class Result:
         parts = [self._z[rows] * factor for rows, factor in self._directory.constraints[constraint.id]]
         return parts[0] if len(parts) == 1 else parts
 
+    def save(self, path: Any) -> None:
+        """Write the result to a file that `load_result` reads. Under MPI, call it on one rank.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, which is replaced in one step.
+        """
+        _save(path, self)
+
     def plot(self) -> Any:
         """Draw the objective, violation and stationarity over the iterations, and return the figure."""
         return plotting.history_figure(self.history, f"{self.method}: {self.status}")
@@ -213,6 +236,16 @@ class Batch(Sequence[Result]):
             A variable of the problem, or its name.
         """
         return np.array([result[variable] for result in self])
+
+    def save(self, path: Any) -> None:
+        """Write all results to one file, as `Result.save` does.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
+        _save(path, self)
 
     def __repr__(self) -> str:
         statuses = self.statuses

@@ -9,6 +9,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, Indices, largest, offsets
 from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.runtime.limits import Limits
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Outcome
 
@@ -21,7 +22,9 @@ _OUTCOMES = {
 _LIMITS = (_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kInterrupt)
 # `threads` stays unset: HiGHS refuses to run if another user in the process chose another number.
 _DEFAULTS = {"output_flag": False, "parallel": "off", "dual_feasibility_tolerance": 1e-9, "mip_abs_gap": 1e-9}
+_DEFAULTS |= {"small_matrix_value": 1e-12}
 FEASIBILITY = 1e-7
+_LEAST_COST, _MOST_COST, ALL_NODES = 1e-3, 1e6, 2**31 - 1
 
 
 class Linear(NamedTuple):
@@ -100,10 +103,36 @@ class Rows:
         return z
 
 
+def _unit(q: Array) -> float:
+    """Return a power of two to divide the costs by. The tolerances are absolute, so small costs must not get lost."""
+    sizes = np.abs(q[q != 0])
+    least, most = (sizes.min(), sizes.max()) if len(sizes) else (1.0, 1.0)
+    if least >= _LEAST_COST and 1 <= most <= _MOST_COST:
+        return 1.0
+    return 2.0 ** math.floor(math.log2(max(min(most, least / _LEAST_COST), 2 * most / _MOST_COST)))
+
+
+def _rounding_error(rows: Rows, problem: Linear, integer: Array, v: Array) -> float:
+    return largest(np.bincount(rows.rows, problem.A * ((v - np.round(v)) * integer)[rows.cols])) / 10
+
+
+def proven_bound(rows: Rows, problem: Linear, answer: Answer) -> float:
+    """Return the dual's value at the answer's multipliers, which holds whatever the solver overlooked."""
+    z = np.where(np.isinf(problem.low), np.maximum(answer.z, 0), answer.z)
+    forces = problem.A * z[rows.rows]
+    reduced = problem.q + np.bincount(rows.cols, forces, rows.width)
+    terms = np.abs(problem.q) + np.bincount(rows.cols, np.abs(forces), rows.width)
+    at = np.where(reduced > 0, problem.lower, problem.upper)
+    # Multipliers that should vanish have errors too, beside the largest cost.
+    is_noise = np.abs(reduced) <= 1e-9 * terms + 1e-13 * largest(problem.q)
+    return float(reduced @ np.where(is_noise, answer.v, at) - z @ problem.high)
+
+
 class Highs:
     """Keeps one problem, so that the next with the same pattern starts from its basis."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Mapping[str, Any], limits: Limits | None = None) -> None:
+        """With `limits`, a signal ends a long run."""
         self._highs: Any = highspy._core._Highs()
         for name, value in {**_DEFAULTS, **options}.items():
             if not isinstance(name, str) or self._highs.getOptionType(name)[0] != highspy.HighsStatus.kOk:
@@ -115,7 +144,11 @@ class Highs:
                 accepted = False
             if not accepted:
                 raise ModelError(f"The HiGHS option {name!r} cannot be {value!r}.")
-        self._options = options
+        self._options, self._is_strict = options, False
+        if limits is not None:
+            self._highs.setCallback(lambda *call: setattr(call[3], "user_interrupt", limits.interrupted), None)
+            for kind in ("Mip", "Simplex"):
+                self._highs.startCallback(getattr(highspy.cb.HighsCallbackType, f"kCallback{kind}Interrupt"))
         self._loaded: tuple[Rows, Linear] | None = None
         self._integer = np.zeros(0, bool)
 
@@ -156,13 +189,12 @@ class Highs:
         start: Array | None = None,
         seconds: float = math.inf,
         gap: float = 1e-9,
+        nodes: int = ALL_NODES,
     ) -> Answer:
-        """`start` is a feasible point. The user's options overrule `gap`, and may shorten `seconds`."""
+        """`start` is a feasible point. The user's options overrule `gap` and `nodes`, and may shorten `seconds`."""
         if (problem.lower > problem.upper).any():
             return no_answer(Outcome.INFEASIBLE, "HiGHS: Infeasible")
-        # The tolerances are absolute.
-        unit = largest(problem.q) or 1.0
-        unit = 1.0 if 1 <= unit <= 1e6 else 2.0 ** math.floor(math.log2(unit) - (10 if unit > 1 else 0))
+        unit = _unit(problem.q)
         highs, whole = self._highs, bool(integer.any())
         self._load(rows, problem if unit == 1 else problem._replace(q=problem.q / unit), integer)
         if basis is not None and basis.valid:
@@ -171,6 +203,7 @@ class Highs:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         if whole:
             highs.setOptionValue("mip_rel_gap", float(self._options.get("mip_rel_gap", gap)))
+            highs.setOptionValue("mip_max_nodes", self._options.get("mip_max_nodes", nodes))
         seconds = max(min(seconds, self._options.get("time_limit", math.inf)), 0.0)
         # The simplex method counts the time of all runs so far, and the integer search only its own.
         highs.setOptionValue("time_limit", seconds + (0.0 if whole else highs.getRunTime()))
@@ -188,6 +221,12 @@ class Highs:
         v, z = np.array(solution.col_value), np.zeros(len(problem.low))
         if not whole:
             z = -unit * np.array(solution.row_dual)
+        elif not self._is_strict and _rounding_error(rows, problem, integer, v) > FEASIBILITY:
+            # A large coefficient has turned the tolerance on integers into a real difference.
+            self._is_strict = True
+            highs.setOptionValue("mip_feasibility_tolerance", 1e-10)
+            highs.clearSolver()
+            return self.solve(rows, problem, integer, seconds=seconds, gap=gap, nodes=nodes)
         value = float(problem.q @ v)
         return Answer(outcome, v, z, value, min(bound, value) if whole else value, report)
 

@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, largest
-from scpdecomp.runtime.driver import Limits, Report
+from scpdecomp.runtime.driver import Report, cut_short
+from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome
-from scpdecomp.solvers.highs import Answer, Highs, Rows, no_answer
+from scpdecomp.solvers.highs import ALL_NODES, Answer, Highs, Rows, no_answer, proven_bound
 from scpdecomp.solvers.recovery import Solver
 
 EXACT = 1e-9
@@ -83,8 +84,9 @@ class Program(NamedTuple):
         return self.widened(price * np.ones(len(columns))).constrained(rows, np.append(target, -target))
 
 
-def verdict_on(answer: Answer, report: Report, size: float, tol: float, late: bool) -> tuple[Status, str]:
+def verdict_on(answer: Answer, report: Report, size: float, tol: float, limits: Limits) -> tuple[Status, str]:
     """Judge the answer to a whole problem. The report of its point gains the bound and the gap."""
+    interrupted, late = limits.ranks.any(limits.interrupted), limits.ranks.any(limits.remaining <= 0)
     if math.isfinite(answer.bound):
         report.bound = min(answer.bound, report.value) if report.feasible else answer.bound
         report.stationarity = abs(report.value - answer.bound) / size if answer.found else math.inf
@@ -94,8 +96,8 @@ def verdict_on(answer: Answer, report: Report, size: float, tol: float, late: bo
         return Status.INFEASIBLE, "The constraints contradict each other."
     if answer.outcome is Outcome.UNBOUNDED:
         return Status.UNBOUNDED, "The objective improves without limit along a feasible ray."
-    if late:
-        return Status.TIME_LIMIT, "Reached time_limit."
+    if interrupted or late:
+        return cut_short(KeyboardInterrupt() if interrupted else OutOfTime(), limits)
     if answer.found:
         return Status.STALLED, f"The solver ended short of the tolerance ({answer.report})."
     return Status.SOLVER_ERROR, f"The whole problem could not be solved ({answer.report})."
@@ -112,28 +114,35 @@ class Engine:
         theirs = self.simplex and linear and isinstance(options, Mapping | None)
         self.conic = Solver(None if theirs else name, None if theirs else options, threads=1)
         self.options: Mapping[str, Any] = (options or {}) if theirs else {}
+        self.conic.check = limits.check
         Highs(self.options)
 
-    def solve(
-        self, program: Program, gap: float = EXACT, seconds: float = math.inf, options: Mapping[str, Any] | None = None
-    ) -> Answer:
-        """`options` are for HiGHS."""
+    def solve(self, program: Program, gap: float = EXACT, seconds: float = math.inf, nodes: int = ALL_NODES) -> Answer:
         began = time.perf_counter()
+        self.limits.check()
         if program.integer.any() or (self.simplex and program.is_linear):
-            answer = self._linear(program, gap, seconds, Highs({**(options or {}), **self.options}))
+            answer = self._linear(program, gap, seconds, nodes)
+            # Nearly parallel cuts can mislead the simplex method.
+            doubtful = answer.outcome in (Outcome.UNBOUNDED, Outcome.FAILED) and not self.limits.is_over
+            if doubtful and not (program.integer.any() or self.options) and (second := self._conic(program)).found:
+                answer = second
         else:
             answer = self._conic(program)
         self.seconds += time.perf_counter() - began
         return answer._replace(value=answer.value + program.offset, bound=answer.bound + program.offset)
 
-    def _linear(self, program: Program, gap: float, seconds: float, highs: Highs) -> Answer:
-        entries, integer = program.A.tocoo(), program.integer
+    def _linear(self, program: Program, gap: float, seconds: float, nodes: int) -> Answer:
+        entries, integer, highs = program.A.tocoo(), program.integer, Highs(self.options, self.limits)
         entries.eliminate_zeros()
         rows = Rows(entries.row, entries.col, len(program.q), program.cones)
-        A, b = entries.data[None], program.b[None]
-        linear = rows.restate(program.q[None], A, b)
+        # A variable in very small units has coefficients that HiGHS would drop.
+        sizes, general = np.zeros(len(program.q)), np.bincount(entries.row)[entries.row] > 1
+        np.maximum.at(sizes, entries.col[general], np.abs(entries.data[general]))
+        scale = np.where((sizes > 0) & (sizes < 1e-4) & ~integer, 2.0 ** -np.round(np.log2(sizes + 1e-300)), 1.0)
+        A, b = (entries.data * scale[entries.col])[None], program.b[None]
+        linear = rows.restate((program.q * scale)[None], A, b)
         problem = linear.pick(0)
-        answer = highs.solve(rows, problem, integer, seconds=seconds, gap=gap)
+        answer = highs.solve(rows, problem, integer, seconds=seconds, gap=gap, nodes=nodes)
         if not answer.found:
             return answer
         if integer.any():
@@ -141,9 +150,10 @@ class Engine:
             whole = np.where(integer, np.round(answer.v) + 0.0, answer.v)
             lower, upper = (np.where(integer, whole, limit) for limit in (problem.lower, problem.upper))
             again = highs.solve(rows, problem._replace(lower=lower, upper=upper), np.zeros_like(integer))
-            v = again.v if again.found else whole
+            v = scale * (again.v if again.found else whole)
             return answer._replace(v=v, z=np.zeros(0), value=float(program.q @ v))
-        return answer._replace(z=rows.multipliers(A, b, linear, answer.z[None])[0])
+        z, bound = rows.multipliers(A, b, linear, answer.z[None])[0], proven_bound(rows, problem, answer)
+        return answer._replace(v=scale * answer.v, z=z, bound=min(bound, answer.value))
 
     def _conic(self, program: Program) -> Answer:
         P, q, _, A, b, listed, _ = program

@@ -1,6 +1,6 @@
 """The solver that methods call: the user's choice first, then other ways to get an answer."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -17,7 +17,7 @@ from scpdecomp.solvers.via_cvxpy import ViaCvxpy
 
 # Later attempts ask for no more than this: too tight a tolerance is a common cause of failure.
 _RETRY_ACCURACY = 1e-8
-_FALLBACK_ITERATIONS = 2500
+_FALLBACK_ITERATIONS, _LARGE_DATA = 2500, 1e4
 
 
 class Backend(Protocol):
@@ -50,6 +50,8 @@ class Solver:
         )
         self._dense = lmi.Lmi() if name is None and not options else None
         self.recoveries = 0
+        # Called before each solve. It raises to end the step under way.
+        self.check: Callable[[], None] = lambda: None
 
     def require(self, cones: Cones) -> None:
         for cone in cones.cones:
@@ -64,6 +66,7 @@ class Solver:
 
         With `hasty` or a rough accuracy, a faster attempt without the solver's safeguards goes first.
         """
+        self.check()
         if self._dense is not None and lmi.suits(problem):
             solution = self._dense.solve(problem, accuracy)
             # It has no test for unboundedness, and Clarabel gets the last word on infeasibility.
@@ -79,6 +82,8 @@ class Solver:
         if solution.outcome is not Outcome.FAILED:
             # Large data alone can make a solver claim infeasibility or unboundedness.
             second = self._rescaled(problem, max(accuracy, _RETRY_ACCURACY))
+            if not second.found and (size := largest(problem.b)) > _LARGE_DATA:
+                second = self._shrunk(problem, size, max(accuracy, _RETRY_ACCURACY))
             self.recoveries += second.found
             return second if second.found else solution
         for attempt in self._attempts(problem, max(accuracy, _RETRY_ACCURACY)):
@@ -91,6 +96,14 @@ class Solver:
         scaled, rows, cols, cost = _rescale(problem)
         solution = self._first.solve(scaled, accuracy, Manner.CAUTIOUS)
         return solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
+
+    def _shrunk(self, problem: ConicProblem, size: float, accuracy: float) -> Solution:
+        """Measure all variables in multiples of the size."""
+        unit = conic.objective_unit(problem.P.data * size, problem.q)
+        solution = self._first.solve(
+            problem._replace(P=problem.P * (size / unit), q=problem.q / unit, b=problem.b / size), accuracy
+        )
+        return solution._replace(v=solution.v * size, z=solution.z * unit)
 
     def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
         yield self._first.solve(problem, accuracy, Manner.CAUTIOUS)

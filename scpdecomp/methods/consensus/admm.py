@@ -19,7 +19,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
+from scpdecomp.arrays import Array, largest, scatter
 from scpdecomp.methods.consensus.acceleration import Memory, accelerated
 from scpdecomp.methods.consensus.splittings import Parallel, Pass, Sequential
 from scpdecomp.methods.separable.context import Context
@@ -31,6 +31,7 @@ from scpdecomp.runtime.status import Status
 _OMEGA, _GAMMA, _INNER_SHARE = 0.9, 1.5, 0.1
 # With the blocks in turn it also ends at this share of their largest move, over the number of outer iterations.
 _FIRST_TOLERANCE = 1e-3
+_ON_ENTRIES = ("memory", "z", "y", "outer", "last")
 _STATIONARITY, _PATIENCE, _FEW_INNER, _MOST_INNER = 1e-4, 200, 4, 40
 _MULTIPLIER_RANGE, _PENALTY_RANGE = 1e8, 1e10
 _BALANCE_EVERY, _IMBALANCE, _CHECK_EVERY = 10, 5.0, 50
@@ -142,8 +143,21 @@ class Admm:
             report = ended(report, Status.LOCALLY_INFEASIBLE, message)
         return new, report
 
-    def finish(self, context: Context, state: State, best: Report) -> Report:
-        return context.judge(best.x, best.z) if context.convex and best.z is not None else best
+    def save(self, context: Context, state: State) -> dict[str, Any]:
+        """The blocks' own solvers and Anderson's method start afresh."""
+        splitting, saved = (
+            state.splitting,
+            state._asdict() | {"splitting": context.whole(state.splitting.start), "history": None},
+        )
+        for name in _ON_ENTRIES * (not splitting.is_replicated):
+            saved[name] = context.whole(scatter(splitting.at, getattr(state, name), len(state.x)))
+        return saved | {"x": context.whole(state.x)}
+
+    def resume(self, context: Context, saved: dict[str, Any]) -> State:
+        context.start = context.own(saved["splitting"])
+        splitting = self.start(context)[0].splitting
+        own = {name: context.own(saved[name])[splitting.at] for name in _ON_ENTRIES * (not splitting.is_replicated)}
+        return State(**saved)._replace(splitting=splitting, x=context.own(saved["x"]), history=Memory(), **own)
 
 
 def _with_slack(state: State) -> State:

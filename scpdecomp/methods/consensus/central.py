@@ -14,12 +14,12 @@ from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Outcome
-from scpdecomp.solvers.highs import Answer
+from scpdecomp.solvers.highs import ALL_NODES, Answer
 from scpdecomp.solvers.program import Program, picker, verdict_on
 
 
 def solve_together(
-    context: Context, units: list[Unit], fixed: list[Array] | None, gap: float, options: dict[str, Any]
+    context: Context, units: list[Unit], fixed: list[Array] | None, gap: float, nodes: int = ALL_NODES
 ) -> tuple[Answer, list[Array]]:
     """Return the answer, and this rank's units' points. `fixed` has a value for each column, or NaN."""
 
@@ -49,7 +49,7 @@ def solve_together(
         pins = join([first + np.flatnonzero(~np.isnan(v)) for first, v in zip(starts, values)])
         pinned = join([v[~np.isnan(v)] for v in values], float)
         whole.integer[pins] = False
-        answer = context.engine.solve(whole.boxed(pins, pinned, pinned), gap, context.engine.limits.remaining, options)
+        answer = context.engine.solve(whole.boxed(pins, pinned, pinned), gap, context.engine.limits.remaining, nodes)
         return answer._replace(v=answer.v[:0], z=answer.z[:0]), np.split(answer.v, starts[1:-1])
 
     answer, points = context.ranks.lead(solve)
@@ -79,10 +79,9 @@ class Central:
         return context.ranks.agree(own), nowhere(context.start)
 
     def step(self, context: Context, units: list[Unit]) -> tuple[list[Unit], Report]:
-        answer, points = solve_together(context, units, None, 0.5 * context.tol, {})
+        answer, points = solve_together(context, units, None, 0.5 * context.tol)
         report = context.measure(at_home(context, units, points), None)[0] if answer.found else nowhere(context.start)
-        late = context.ranks.any(context.engine.limits.remaining <= 0)
-        status, message = verdict_on(answer, report, context.size(report.value), context.tol, late)
+        status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
         if answer.outcome is Outcome.INFEASIBLE:
             context.ranks.agree(lambda: _require_feasible(context, units))
             status, message = Status.INFEASIBLE, "The coupling is infeasible: no point meets both it and the blocks."

@@ -37,6 +37,15 @@ def slot_count(context: Context, slots: Indices) -> int:
     return int(context.largest(lambda: slots.max(initial=-1))) + 1
 
 
+def largest_by_slot(context: Context, slots: Indices, values: Array) -> Array:
+    """Give each shared entry the largest value that any of its copies has."""
+    count, shared = slot_count(context, slots), slots >= 0
+    own, values = np.full(count, -np.inf), values.copy()
+    np.maximum.at(own, slots[shared], values[shared])
+    values[shared] = context.ranks.total(count, lambda: [own], largest=True)[slots[shared]]
+    return values
+
+
 class Projection(NamedTuple):
     """``weights * (u - point)`` is the coupling's columns times y, plus what adds up to zero over each slot."""
 

@@ -141,7 +141,7 @@ class Recovery:
         context.ranks.agree(lambda: [unit.refine(unit.point) for unit in units if unit.tangent])
         least = math.inf
         for _ in range(_ROUNDS):
-            answer, points = solve_together(context, units, pins, 0.1 * context.tol, {"mip_max_nodes": _NODES})
+            answer, points = solve_together(context, units, pins, 0.1 * context.tol, _NODES)
             if not answer.found:
                 break
             value = context.add(0, 1, lambda: [sum(u.weight * u.refine(v) for u, v in zip(units, points))])[0]  # noqa: B023

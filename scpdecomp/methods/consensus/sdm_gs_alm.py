@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, join, offsets
-from scpdecomp.methods.consensus.link import Link, Projection
+from scpdecomp.methods.consensus.link import Link, Projection, largest_by_slot, slot_count
 from scpdecomp.methods.consensus.recovery import Incumbent, Recovery
 from scpdecomp.methods.consensus.units import Unit, at_home, balanced, units_of
 from scpdecomp.methods.separable.context import Context
@@ -28,12 +28,15 @@ from scpdecomp.runtime.status import Status
 
 _SERIOUS, _FIRST_PASSES, _MORE_PASSES, _MOST_PASSES = 0.1, 5, 5, 100
 _PENALTY_RANGE, _PATIENCE = 1e6, 20
+_SCALARS = "rho unit level bound steps idle settled promise".split()
+_GAP_SHARE, _WIDEST_GAP, _NODES = 0.02, 2e-3, 300
 
 
 class State(NamedTuple):
     """`level` is the dual's value at the units' prices, and `bound` the best so far. `unit` is the first rho.
 
-    The units change in place. `idle` counts iterations without a serious step.
+    The units change in place. `idle` counts iterations without a serious step, and `settled` those whose relative
+    `promise` was within the tolerance.
     """
 
     units: list[Unit]
@@ -41,6 +44,7 @@ class State(NamedTuple):
     recovery: Recovery | None
     best: Incumbent
     agreed: Array = np.zeros(0)
+    prices: Array = np.zeros(0)
     rho: float = 1.0
     unit: float = 1.0
     level: float = -math.inf
@@ -48,6 +52,7 @@ class State(NamedTuple):
     steps: int = 0
     idle: int = 0
     settled: int = 0
+    promise: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,26 +71,28 @@ class SdmGsAlm:
         require_flag("recover", self.recover)
 
     def start(self, context: Context) -> tuple[State, Report]:
-        def own() -> list[Unit]:
-            units = units_of(context, "sdm-gs-alm")
-            for unit in units:
-                unit.require_bounded(context.engine)
-            return units
+        units, x = context.ranks.agree(lambda: units_of(context, "sdm-gs-alm")), np.nan_to_num(context.start)
+        # A bound that one block puts on a shared variable holds in all.
+        slots = join([unit.slots for unit in units])
+        lower = largest_by_slot(context, slots, _flat([unit.lower for unit in units]))
+        upper = -largest_by_slot(context, slots, _flat([-unit.upper for unit in units]))
 
-        x = np.nan_to_num(context.start)
-        return State(context.ranks.agree(own), None, None, Incumbent(x)), nowhere(x)
+        def own() -> None:
+            for unit, span in zip(units, _spans(units)):
+                unit.confine(context.engine, lower[span], upper[span])
+
+        context.ranks.agree(own)
+        return State(units, None, None, Incumbent(x)), nowhere(x)
 
     def _first(self, context: Context, state: State) -> tuple[State, float]:
         """Solve the blocks alone, and take the penalty from how much their answers cost and differ."""
         units = state.units
-        bound = context.add(0, 1, lambda: [sum(u.weight * _priced(context, u, u.prices) for u in units)])[0]
+        bound = context.add(0, 1, lambda: [sum(u.weight * _priced(context, state, u, u.prices) for u in units)])[0]
         link = _link(context, units)
         values = _flat([unit.point[unit.linked] for unit in units])
         agreed, sizes = link.project(lambda: values).point, _flat([np.maximum(-u.lower, u.upper) for u in units])
         slots, spans = join([unit.slots for unit in units]), _spans(units)
-        reach = np.maximum(np.abs(values), np.abs(agreed))
-        widest = context.ranks.total(link.count, lambda: [_largest_by(slots, reach, link.count)], largest=True)
-        reach[slots >= 0] = widest[slots[slots >= 0]]
+        reach = largest_by_slot(context, slots, np.maximum(np.abs(values), np.abs(agreed)))
         typical = context.largest(lambda: reach.max(initial=0.0)) or 1.0
         sizes = np.minimum(np.where(sizes > 0, sizes, 1.0), np.maximum(reach, 0.3 * typical))
         for unit, span in zip(units, spans):
@@ -101,15 +108,17 @@ class SdmGsAlm:
         rho = self.penalty * 0.1 * (min(costs, abs(bound)) or costs or context.coefficients or 1.0) / (apart or 1.0)
         recovery = Recovery(context, units, link.count)
         return state._replace(
-            link=link, recovery=recovery, agreed=agreed, rho=rho, unit=rho, level=bound, bound=bound
+            link=link, recovery=recovery, agreed=agreed, prices=0 * agreed, rho=rho, unit=rho, level=bound, bound=bound
         ), math.inf
 
     def _iterate(self, context: Context, state: State) -> tuple[State, float]:
         """Also return by how much the dual could still rise, as far as the hulls tell."""
         units, link, rho, agreed, spans = state.units, state.link, state.rho, state.agreed, _spans(state.units)
         assert link is not None
-        prices, metric = _flat([unit.prices for unit in units]), _flat([unit.metric for unit in units])
+        prices, metric = state.prices, _flat([unit.metric for unit in units])
         passes = self.passes or min(_FIRST_PASSES + _MORE_PASSES * (state.steps - 1), _MOST_PASSES)
+        for unit, span in zip(units, spans):
+            unit.prices = prices[span]
         hulls: list[Any] = [None] * len(units)
         values = agreed
 
@@ -131,7 +140,7 @@ class SdmGsAlm:
                 offset = values[span] - agreed[span]
                 upper = unit.objective(unit.point)[0] + trial[span] @ values[span]
                 total += unit.weight * np.array(
-                    [upper, _priced(context, unit, trial[span]), np.abs(trial[span]) @ np.abs(offset)]
+                    [upper, _priced(context, state, unit, trial[span]), np.abs(trial[span]) @ np.abs(offset)]
                 )
             return total
 
@@ -142,9 +151,7 @@ class SdmGsAlm:
         )
         state = state._replace(agreed=agreed, bound=max(state.bound, lower), idle=state.idle + 1)
         if share >= _SERIOUS:
-            for unit, span in zip(units, spans):
-                unit.prices = trial[span]
-            state = state._replace(level=lower, idle=0)
+            state = state._replace(prices=trial, level=lower, idle=0)
         rho /= min(max(2 * (1 - share), 0.5), 2.0) if math.isfinite(share) else 1.0
         rho = min(max(rho, state.unit / _PENALTY_RANGE), state.unit * _PENALTY_RANGE)
         return state._replace(rho=rho), max(abs(promised), 0.1 * priced)
@@ -154,7 +161,7 @@ class SdmGsAlm:
         count, size = state.steps + 1, context.size(state.bound if math.isfinite(state.bound) else 0.0)
         settled = (state.settled + 1) * (promised <= 0.3 * context.tol * size)
         is_over, is_due = settled >= 2 or state.idle >= _PATIENCE, count & (count - 1) == 0
-        state, recovery = state._replace(steps=count, settled=settled), state.recovery
+        state, recovery = state._replace(steps=count, settled=settled, promise=promised / size), state.recovery
         assert recovery is not None and state.link is not None
         if self.recover and _gap(context, state) > context.tol and (is_over or is_due or recovery.is_discrete):
             means = state.link.project(lambda: state.agreed).means
@@ -173,10 +180,32 @@ class SdmGsAlm:
             )
         if context.ranks.size > 1 and (is_due or count % 8 == 0):
             for unit, span in zip(state.units, _spans(state.units)):
-                unit.agreed = state.agreed[span]
+                unit.agreed, unit.prices = state.agreed[span], state.prices[span]
             units = balanced(context, state.units)
-            state = state._replace(units=units, link=_link(context, units), agreed=_flat([u.agreed for u in units]))
+            state = _with_units(context, state, units)
         return state, report
+
+    def save(self, context: Context, state: State) -> dict[str, Any] | None:
+        def own() -> dict[str, Any]:
+            parts = zip(state.units, _spans(state.units))
+            return {
+                str(u.number): [u.vertices, u.shares, state.prices[span], u.metric, state.agreed[span]]
+                for u, span in parts
+            }
+
+        if not state.steps:
+            return None
+        best = state.best._replace(x=context.whole(state.best.x))
+        units = {number: arrays for part in context.ranks.gather(own) for number, arrays in part.items()}
+        return {name: getattr(state, name) for name in _SCALARS} | {"units": units, "best": best[:3], "side": best.side}
+
+    def resume(self, context: Context, saved: dict[str, Any]) -> State:
+        units, (x, *figures) = self.start(context)[0].units, saved["best"]
+        for unit in units:
+            unit.restore(*saved["units"][str(unit.number)])
+        best = Incumbent(context.own(x), *figures)._replace(side=saved["side"])
+        state = _with_units(context, State(units, None, None, best, **{name: saved[name] for name in _SCALARS}), units)
+        return state._replace(recovery=Recovery(context, units, slot_count(context, join([u.slots for u in units]))))
 
     def _report(self, context: Context, state: State) -> Report:
         x, value, violation, *_ = state.best
@@ -205,23 +234,27 @@ def _spans(units: list[Unit]) -> list[slice]:
     return list(map(slice, ends, ends[1:]))
 
 
-def _largest_by(slots: Array, values: Array, count: int) -> Array:
-    largest = np.zeros(count + 1)
-    np.maximum.at(largest, slots, values)
-    return largest[:count]
-
-
 def _link(context: Context, units: list[Unit]) -> Link:
     columns = sp.hstack([sp.csc_array((context.rows, 0)), *(unit.columns for unit in units)], format="csc")
     weights = _flat([unit.weight * unit.metric for unit in units])
     return Link(context, join([unit.slots for unit in units]), columns, weights)
 
 
-def _priced(context: Context, unit: Unit, prices: Array, cost: float = 1.0) -> float:
-    """Return a lower bound on a unit's objective plus the priced linked variables, and keep the point found."""
+def _with_units(context: Context, state: State, units: list[Unit]) -> State:
+    agreed, prices = _flat([unit.agreed for unit in units]), _flat([unit.prices for unit in units])
+    return state._replace(units=units, link=_link(context, units), agreed=agreed, prices=prices)
+
+
+def _priced(context: Context, state: State, unit: Unit, prices: Array, cost: float = 1.0) -> float:
+    """Return a lower bound on a unit's objective plus the priced linked variables, and keep the point found.
+
+    The search is as exact as the dual's progress warrants, and goes further with each step that was not serious.
+    """
+    gap = min(max(_GAP_SHARE * state.promise / 2**state.idle, 0.1 * context.tol), _WIDEST_GAP) * bool(cost)
+    nodes = _NODES * 2 ** min(state.idle + state.settled, 8)
     at = unit.point if len(unit.vertices) else unit.start
     value, gradient, _ = unit.objective(at)
-    answer = unit.solve(context.engine, cost * gradient + unit.spread(prices), 0.1 * context.tol)
+    answer = unit.solve(context.engine, cost * gradient + unit.spread(prices), gap, nodes=nodes)
     unit.require_answer(answer)
     if answer.found:
         unit.add(answer.v)
@@ -242,7 +275,7 @@ def _refutes(context: Context, state: State) -> bool:
     direction = link.weights * (values - projection.point)
 
     def own() -> tuple[float, float]:
-        least = sum(_priced(context, unit, direction[span], 0.0) for unit, span in zip(units, _spans(units)))
+        least = sum(_priced(context, state, unit, direction[span], 0.0) for unit, span in zip(units, _spans(units)))
         return least, float(np.abs(direction) @ (np.abs(values) + np.abs(projection.point)))
 
     least, terms = context.add(0, 2, own)

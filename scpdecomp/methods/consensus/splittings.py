@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, join, scatter
-from scpdecomp.methods.consensus.link import Link, linked, slot_count
+from scpdecomp.methods.consensus.link import Link, largest_by_slot, linked
 from scpdecomp.methods.consensus.local import Local, Solved
 from scpdecomp.methods.separable.context import Context
 from scpdecomp.subproblem.scaling import typical_sizes
@@ -41,14 +41,19 @@ def _sizes(context: Context, x: Array) -> tuple[Array, Array, Array, Array]:
         forms, own = template.local(forms), template.own
         family.bind(family.thetas[0])
         typical = np.pad(typical_sizes(template.model), (0, len(own) - template.model.n), constant_values=1.0)
-        sizes.append(np.maximum(np.abs(x[family.span]), np.tile(typical, count)))
+        # Without a start, the right-hand sides tell the size.
+        rows = A.times_each(np.abs(forms.A), np.ones(template.width))
+        ratios = np.where((rows > 0) & (np.bincount(A.rows, minlength=A.shape[0]) > 1), np.abs(forms.b) / rows, 0.0)
+        guess = ratios.sum(axis=1) / np.maximum((ratios > 0).sum(axis=1), 1) * template.convex
+        guess = np.minimum(np.repeat(guess, len(own)), np.maximum(share.upper, -share.lower)[family.span])
+        sizes.append(np.maximum(np.maximum(np.abs(x[family.span]), guess), np.tile(typical, count)))
         general = np.bincount(A.rows, minlength=A.shape[0])[A.rows] > 1
         columns = A.transpose().times_each(forms.A**2 * general, np.ones(A.shape[0]))
         costs = np.abs(forms.q) + P.times_each(np.abs(forms.P), np.ones(template.width))
         norms.append(np.sqrt(columns[:, own]).ravel())
         used = (costs > 0).sum(axis=1, keepdims=True)
         slopes.append(np.repeat(costs.sum(axis=1, keepdims=True) / np.maximum(used, 1), len(own)))
-        weights.append(np.repeat(np.maximum(family.weights, 1e-12), len(own)))
+        weights.append(np.repeat(family.masses, len(own)))
     return join(sizes, float), join(slopes, float), join(norms, float), join(weights, float)
 
 
@@ -58,17 +63,15 @@ class Parallel:
     def __init__(self, context: Context, x: Array) -> None:
         self._context, (self.at, slots, self._columns) = context, linked(context)
         sizes, slopes, norms, weights = (own[self.at] for own in context.ranks.agree(lambda: _sizes(context, x)))
-        count, shared = slot_count(context, slots), slots >= 0
         slope, mass = context.add(0, 2, lambda: (slopes.sum(), weights @ (slopes > 0)))
         # Large coefficients make a variable stiff, unless one of its copies is not.
-        stiffness = np.maximum(norms * sizes, 1.0)
-        least = np.full(count, -np.inf)
-        np.maximum.at(least, slots[shared], -stiffness[shared])
-        stiffness[shared] = -context.ranks.total(count, lambda: [least], largest=True)[slots[shared]]
+        stiffness = np.ones(len(slots)) if context.convex else np.maximum(norms * sizes, 1.0)
+        stiffness = -largest_by_slot(context, slots, -stiffness)
+        sizes = largest_by_slot(context, slots, sizes)
         self.weights = _FIRST * weights * (slope / mass if mass else 1.0) * stiffness / sizes
         self._link, self._local = Link(context, slots, self._columns, self.weights), Local(context, self.at)
         self._others = sp.csc_array(context.share.A[context.rows :])[:, self.at].maximum(0)
-        self.is_replicated = False
+        self.is_replicated, self.start = False, x
 
     def first_memory(self, x: Array) -> Array:
         return self._link.project(lambda: x[self.at]).point
@@ -92,7 +95,7 @@ class Sequential:
     """
 
     def __init__(self, context: Context, x: Array) -> None:
-        self._context, share, self.is_replicated = context, context.share, True
+        self._context, share, self.is_replicated, self.start = context, context.share, True, x
         self._A, self.at = sp.csc_array(share.A), np.flatnonzero(abs(share.A).sum(axis=0))
         sizes, slopes, _, weights = context.ranks.agree(lambda: _sizes(context, x))
         magnitudes = abs(self._A)

@@ -27,7 +27,7 @@ _LEAN: dict[str, Any] = {
     "mip_heuristic_run_" + name: False for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 }
 _LEAN |= {"mip_detect_symmetry": False, "mip_allow_restart": False, "mip_pool_soft_limit": 1}
-_MOST_IDLE, _RIDGE, _WHOLE = 30, 1e-7, 1e-7
+_MOST_IDLE, _RIDGE, _WHOLE, _MOST_NODES = 30, 1e-7, 1e-11, 20_000
 
 Tangent = Callable[[Array], tuple[float, Array, Any]]
 
@@ -41,7 +41,8 @@ def _tangent(family: Family, k: int, v: Array) -> tuple[float, Array, Any]:
     assert point.derivatives is not None
     hessian = model.marks.hessian_pattern.matrix(model.marks.hessian(point.work, point.derivatives, weights))
     hessian.resize((len(v), len(v)))
-    return float(forms.q[0] @ v + forms.offset[0]), forms.q[0], hessian
+    cost = family.weights[k] / family.masses[k]
+    return cost * float(forms.q[0] @ v + forms.offset[0]), cost * forms.q[0], cost * hessian
 
 
 class Unit:
@@ -56,7 +57,7 @@ class Unit:
         self.number, self.name, self.weight = (
             int(family.numbers[k]),
             block_name(*family.owners[k]),
-            max(family.weights[k], 1e-15),
+            family.masses[k],
         )
         self.tangent: Tangent | None = None if template.convex else partial(_tangent, family, k)
         self.own, self.integer, self._rows = template.own, template.structure.integer, rows
@@ -74,6 +75,10 @@ class Unit:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_highs": None}
 
+    def restore(self, *arrays: Array) -> None:
+        self.vertices, self.shares, self.prices, self.metric, self.agreed = arrays
+        self._idle = np.zeros(len(self.shares), np.intp)
+
     @property
     def point(self) -> Array:
         return self.shares @ self.vertices
@@ -81,7 +86,15 @@ class Unit:
     def objective(self, v: Array) -> tuple[float, Array, Any]:
         return self.tangent(v) if self.tangent else (float(self._linear.q @ v) + self._offset, self._linear.q, None)
 
-    def solve(self, engine: Engine, q: Array, gap: float, fixed: Array | None = None, relaxed: bool = False) -> Answer:
+    def solve(
+        self,
+        engine: Engine,
+        q: Array,
+        gap: float,
+        fixed: Array | None = None,
+        relaxed: bool = False,
+        nodes: int = _MOST_NODES,
+    ) -> Answer:
         """Minimise ``q'v``, with the linked variables `fixed` if they are given. The relaxation often settles it."""
         engine.limits.check()
         began, problem, start = time.perf_counter(), self._linear._replace(q=q), None
@@ -98,7 +111,12 @@ class Unit:
                 is_whole = answer.found and largest((answer.v - np.round(answer.v))[integer]) <= _WHOLE
                 self._tries, answer = self._tries + (5 if is_whole else -0.1), answer if is_whole else None
         if answer is None:
-            answer = highs.solve(self._rows, problem, integer, start=start, seconds=engine.limits.remaining, gap=gap)
+            answer = highs.solve(
+                self._rows, problem, integer, start=start, seconds=engine.limits.remaining, gap=gap, nodes=nodes
+            )
+            if answer.outcome is Outcome.FAILED and not len(self.vertices):
+                answer = highs.solve(self._rows, problem, integer, seconds=engine.limits.remaining, gap=1.0)
+            engine.limits.check()
         spent = time.perf_counter() - began
         self.seconds, engine.seconds = self.seconds + spent, engine.seconds + spent
         return answer._replace(v=np.where(integer, np.round(answer.v) + 0.0, answer.v)) if answer.found else answer
@@ -114,8 +132,14 @@ class Unit:
         if not answer.found and not len(self.vertices):
             raise BlockFailure(f"{self.name} could not be solved ({answer.report}).")
 
-    def require_bounded(self, engine: Engine) -> None:
-        """Prices on the linked variables can point anywhere."""
+    def confine(self, engine: Engine, lower: Array, upper: Array) -> None:
+        """Take these bounds on the linked variables where it has none. Prices on them can point anywhere."""
+        self.lower = self._linear.lower[self.linked] = np.where(
+            np.isinf(self.lower), np.minimum(lower, self.upper), self.lower
+        )
+        self.upper = self._linear.upper[self.linked] = np.where(
+            np.isinf(self.upper), np.maximum(upper, self.lower), self.upper
+        )
         up, down = np.isinf(self.upper), np.isinf(self.lower)
         directions = [1.0 * (down & ~up) - (up & ~down)] * bool((up ^ down).any())
         directions += [sign * (np.arange(len(up)) == k) for k in np.flatnonzero(up & down) for sign in (1.0, -1.0)]
@@ -210,7 +234,9 @@ def units_of(context: Context, method: str) -> list[Unit]:
                 f"Block {family.owners[0, 0]} is not linear in a way that {method!r} takes: it needs {needs}."
             )
         points = np.nan_to_num(context.start[family.span]).reshape(-1, stride)
-        forms = template.local(template.forms(family.thetas, family.bind, points, 0.0))
+        forms = template.local(template.forms(family.thetas, family.bind, points, 0.0)).weighted(
+            family.weights / family.masses
+        )
         rows = Rows(*template.structure.A[:2], template.width, template.structure.cones)
         firsts = family.span.start + stride * np.arange(len(points) + 1)
         ends = np.searchsorted(at, firsts)
@@ -221,6 +247,7 @@ def units_of(context: Context, method: str) -> list[Unit]:
                 )
             )
             units[-1].start[template.own] = points[k]
+            units[-1].refine(units[-1].start)
     return units
 
 

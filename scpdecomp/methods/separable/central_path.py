@@ -118,6 +118,7 @@ class Path:
             dual = value = barriers = 0.0
             with share.timed("solver"):
                 for barrier, u in zip(self.barriers, points):
+                    context.engine.limits.check()
                     c = prices[barrier.pieces.x]
                     centre = barrier.solve(u, c, t, accuracy)
                     centres.append(centre)
@@ -138,6 +139,13 @@ class Path:
         return kept[0]._replace(
             dual=dual, value=value, barrier=barriers, block_steps=steps, residual=residual, extra=total[4 + context.m :]
         )
+
+    def recovered(self, y: Array, t: float) -> list[Array]:
+        """Return the blocks' minimisers for y and t, from nothing."""
+        points, high = self.first()
+        for level in np.geomspace(max(high, t), t, max(int(np.log(high / t) / 1.5), 0) + 2).tolist():
+            points = [centre.u for centre in self.at(points, y, level, 0.1, (0, lambda at: ())).centres]
+        return points
 
     def nearby_bound(self, position: Position) -> float:
         """Return a lower bound on the objective of feasible points up to twice as far out as the minimisers.

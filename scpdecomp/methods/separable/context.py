@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
+from scpdecomp.arrays import Array, Indices, join, largest, offsets, scatter
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
@@ -73,6 +73,23 @@ class Context:
         """Add over the ranks what `work` returns: some vectors with an entry for each row, then some numbers."""
         total, end = self.ranks.total(vectors * self.m + numbers, work), vectors * self.m
         return [*total[:end].reshape(vectors, self.m), *total[end:].tolist()]
+
+    @cached_property
+    def _places(self) -> Indices:
+        families = self.share.families
+        strides = self.ranks.gather(lambda: [(family.numbers, len(family.slots)) for family in families])
+        sizes = np.zeros(sum(len(numbers) for own in strides for numbers, _ in own), np.intp)
+        for numbers, stride in (pair for own in strides for pair in own):
+            sizes[numbers] = stride
+        return join([(offsets(sizes)[f.numbers, None] + np.arange(len(f.slots))).ravel() for f in families])
+
+    def whole(self, x: Array) -> Array:
+        """Return the entries of all ranks, in the order of the copies."""
+        places = self._places
+        return self.ranks.total(int(self.n), lambda: [scatter(places, x, int(self.n))])
+
+    def own(self, whole: Array) -> Array:
+        return whole[self._places]
 
     def largest(self, work: Callable[[], float]) -> float:
         return float(self.ranks.total(1, lambda: [work()], largest=True)[0])

@@ -16,6 +16,7 @@ primal-dual hybrid gradient".
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -224,6 +225,12 @@ class ExcessiveGap:
             state = state._replace(next_doubt=2 * iterations, violation_then=report.violation)
         return state._replace(round=round_, pair=pair, iterations=iterations), report
 
+    def save(self, context: Context, state: State) -> State:
+        return _converted(state, context.whole)
+
+    def resume(self, context: Context, saved: State) -> State:
+        return _converted(saved, context.own)
+
     def _accuracy(self, context: Context, state: State) -> float:
         """Lemma 7.7.2: the blocks' errors may add a share tau of the smoothing's own to the gap in each step."""
         if not self.inexact:
@@ -234,6 +241,14 @@ class ExcessiveGap:
         # The solver's own noise moves x, and must not pass for progress: the errors of all steps have a finite sum.
         allowed = min(allowed, 1e-2 / (1 + state.iterations) ** 2, 1e-3)
         return 10.0 ** math.floor(math.log10(max(allowed, EXACT)))
+
+
+def _converted(state: State, convert: Callable[[Array], Array]) -> State:
+    """Apply a function to each array that has an entry for each variable."""
+    old = state.round
+    metric, proximal = old.metric._replace(columns=convert(old.metric.columns)), old.proximal
+    new = old._replace(metric=metric, x=convert(old.x), proximal=None if proximal is None else convert(proximal))
+    return state._replace(round=new, pair=state.pair._replace(x=convert(state.pair.x)), columns=convert(state.columns))
 
 
 def _moduli(context: Context, coupled: Array) -> Array:

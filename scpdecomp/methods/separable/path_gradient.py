@@ -13,7 +13,7 @@ drops its momentum when that points downhill.
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,15 @@ class PathGradient:
         # The thesis's barrier is zero at the analytic centre, which is near the first minimiser.
         state = State(path, at, y, y, probe / (np.linalg.norm(probe) or 1), 1.0, at.barrier - 1, False)
         return self._rescaled(context, state), context.report(at.x, y, at.value, path.coupling_residual(at))
+
+    def save(self, context: Context, state: State) -> dict[str, Any]:
+        return state._asdict() | {"path": None, "position": state.position[:2]}
+
+    def resume(self, context: Context, saved: dict[str, Any]) -> State:
+        path, (y, t) = Path(context), saved["position"]
+        return State(**saved)._replace(
+            path=path, position=path.at(path.recovered(y, t), y, t, _ACCURACY, (0, lambda at: ()))
+        )
 
     def _rescaled(self, context: Context, state: State) -> State:
         path, at = state.path, state.position

@@ -13,7 +13,7 @@ The answer is the blocks' minimiser moved by its response to the Newton step, wh
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
@@ -94,6 +94,13 @@ class PathNewton:
                 _stall(context, report, old)
             return state._replace(length=shorter), report
         return self._plan(context, state._replace(position=new))
+
+    def save(self, context: Context, state: State) -> dict[str, Any]:
+        return state._asdict() | {"path": None, "position": state.position[:2]}
+
+    def resume(self, context: Context, saved: dict[str, Any]) -> State:
+        path, (y, t) = Path(context), saved["position"]
+        return State(**saved)._replace(path=path, position=self._evaluate(path, path.recovered(y, t), y, t))
 
     def _report(self, context: Context, path: Path, at: Position, steps: float) -> Report:
         return context.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t, block_steps=steps)

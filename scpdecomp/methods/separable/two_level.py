@@ -9,7 +9,8 @@ with a penalty, which grows while the steps settle at a point that violates it.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -105,8 +106,21 @@ class TwoLevel:
                 metric = metric_for(context, columns)
         return State(report, metric, unit, beta, price), report
 
+    def save(self, context: Context, state: State) -> State:
+        return _converted(state, context.whole)
+
+    def resume(self, context: Context, saved: State) -> State:
+        state = _converted(saved, context.own)
+        context.ranks.agree(lambda: context.share.linearize(state.report.x, state.price))
+        return state
+
     def finish(self, context: Context, state: State, best: Report) -> Report:
         return best
+
+
+def _converted(state: State, convert: Callable[[Array], Array]) -> State:
+    metric = state.metric._replace(columns=convert(state.metric.columns))
+    return state._replace(report=replace(state.report, x=convert(state.report.x)), metric=metric)
 
 
 def _scale(context: Context, x: Array) -> Array:

@@ -12,7 +12,7 @@ The paper's tests on residuals are replaced by tests on Newton's steps, which do
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -94,9 +94,9 @@ class Barrier:
 
     def start(self, context: Context) -> tuple[State, Report]:
         first, tol = context.first.model, context.tol
-        point, origin, report = Sequential(
-            first, context.engine.conic, context.start, tol, tol, (context.seed, 0)
-        ).begin()
+        alone = Sequential(first, context.engine.conic, context.start, tol, tol, (context.seed, 0))
+        origin, report = context.ranks.lead(lambda: alone.begin()[1:])
+        point = first.point(report.x)
         if origin is None:
             infeasible = report.status is Status.INFEASIBLE
             raise BlockInfeasible(FIRST_INFEASIBLE) if infeasible else unsolved("The first stage", report.message)
@@ -209,6 +209,21 @@ class Barrier:
             x, z, mu = state.x + share * (x - state.x), state.z, state.mu + share * (mu - state.mu)
         return state._replace(idle=state.idle + _PATIENCE)
 
+    def save(self, context: Context, state: State) -> dict[str, Any]:
+        own = {
+            str(k): (branch.point, branch.smooth.price)
+            for k, branch in zip(context.source.whole.numbers, state.branches)
+        }
+        points = {number: point for part in context.ranks.gather(lambda: own) for number, point in part.items()}
+        return state._asdict() | {"branches": points, "sums": None}
+
+    def resume(self, context: Context, saved: dict[str, Any]) -> State:
+        smoothing, numbers = self._smoothing(context, saved["units"]), context.source.whole.numbers
+        branches, sums = smoothing.each(
+            lambda k: smoothing.restored(k, saved["x"], saved["mu"], *saved["branches"][str(numbers[k])])
+        )
+        return State(**saved)._replace(branches=branches, sums=sums)
+
     def finish(self, context: Context, state: State) -> Decision:
         smoothing = self._smoothing(context, state.units)
         y = np.array([smoothing.variables(branch) for branch in state.branches])
@@ -227,7 +242,7 @@ def _size(context: Context, state: State) -> float:
 def _least_weight(context: Context) -> float:
     """A scenario's barrier counts with its probability, so the least of those sets the scale of Newton's method."""
     if "weight" not in context.kept:
-        own = context.source.whole.weights
+        own = context.weights
         context.kept["weight"] = max(-context.ranks.total(1, lambda: [-own.min(initial=1.0)], largest=True)[0], 1e-3)
     return context.kept["weight"]
 

@@ -17,6 +17,7 @@ from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import EXACT, Engine, Program
+from scpdecomp.subproblem.blocks.share import LEAST_SHARE
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.stages.cases import Cases, Source
@@ -78,6 +79,18 @@ class Context:
     def _pilot(self) -> Forms:
         return self.recourse.forms(self.source.pilot[None])
 
+    @cached_property
+    def extent(self) -> float:
+        """How large the variables could have to be, by the ratio of the constraints' data."""
+        forms = self.first.placed.forms, self._pilot
+        least = min(np.abs(own.A[own.A != 0]).min(initial=1.0) for own in forms)
+        return max(1.0, *(largest(own.b) for own in forms)) / least
+
+    @cached_property
+    def weights(self) -> Array:
+        """What this rank's scenarios' constraints count for. They bind even at a probability of zero."""
+        return np.maximum(self.source.whole.weights, LEAST_SHARE / self.source.whole.size)
+
     def size(self, value: float) -> float:
         """Return what an error in a convex objective is relative to."""
         forms = self.first.placed.forms, self._pilot
@@ -136,8 +149,8 @@ class Context:
         def own() -> list[int]:
             for span in cases.slabs(64):
                 for number, theta in zip(cases.numbers[span].tolist(), cases.thetas(span)):
-                    if self.engine.limits.remaining <= 0 or is_hopeless(theta):
-                        return [number] * (self.engine.limits.remaining > 0)
+                    if self.engine.limits.is_over or is_hopeless(theta):
+                        return [number] * (not self.engine.limits.is_over)
             return []
 
         if (
@@ -170,6 +183,13 @@ class Context:
         squares = self.ranks.total(1, lambda: [((costs[:, 0] - total / count) ** 2).sum()])[0]
         margin = stdtrit(count - 1, 0.975) * math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
         return Decision(report, y, float(margin))
+
+    def all_rows(self, y: Array) -> Array:
+        """Return a row for each scenario, from those of each rank."""
+        rows = np.empty((self.source.whole.size, y.shape[1]))
+        for places, own in self.ranks.gather(lambda: (self.source.whole.places, y)):
+            rows[places] = own
+        return rows
 
     @property
     def slab(self) -> int:

@@ -40,11 +40,10 @@ class Extensive:
             return answer._replace(v=answer.v[: first.n], z=answer.z[: len(first.program.b)]), y
 
         answer, y = context.ranks.lead(solve)
-        late = context.ranks.any(engine.limits.remaining <= 0)
         decision = context.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
         report = decision.report
         report.z = answer.z if len(answer.z) else None
-        status, message = verdict_on(answer, report, context.size(report.value), context.tol, late)
+        status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
         if status is Status.INFEASIBLE:
             message = context.blame() or "No first stage suits all scenarios at once."
         return decision, ended(report, status, message)

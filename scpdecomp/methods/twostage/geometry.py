@@ -90,7 +90,8 @@ def geometry(context: Context, distance: str, start: Array) -> Geometry:
     if distance == "entropy" or (distance == "auto" and total):
         if total:
             return Geometry(lambda x, slope: _tilted(x, slope, total), 1, np.full(n, total / n))
-        if not all(_least(context, int(k)) >= -1e-6 for k in np.flatnonzero(context.first.box[0] < -1e-6)):
+        doubtful = np.flatnonzero(context.first.box[0] < -1e-6).tolist()
+        if not context.ranks.lead(lambda: all(_least(context, k) >= -1e-6 for k in doubtful)):
             raise ModelError("The entropy distance needs a nonnegative first stage. Use distance='euclidean'.")
         mass = start.sum() or 1.0
         if is_box:

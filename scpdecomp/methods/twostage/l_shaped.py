@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.methods.twostage.context import Context, Decision, unsolved
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
-from scpdecomp.runtime.driver import OutOfTime, Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockInfeasible
@@ -100,7 +100,7 @@ class LShaped:
         report = Report(state.centre, state.value, 0.0 if whole else math.inf, whole)
         report.details = {"radius": state.radius, "cuts": len(state.cuts.group)}
         report.stationarity = max(min(gap, promised), 0.0) / size if whole else math.inf
-        if largest(state.centre) > ENDLESS * (1 + largest(context.first.program.b) + largest(state.cuts.intercept)):
+        if largest(state.centre) > ENDLESS * (context.extent + largest(state.cuts.intercept)):
             return state, ended(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
         settled = state.idle >= _PATIENCE
         if not (whole and state.accuracy <= EXACT and (settled or promised <= _AIM * context.tol * size)):
@@ -133,6 +133,12 @@ class LShaped:
         if state.relaxed and (promised <= _RELAXED_GAP * size or state.idle >= _PATIENCE):
             return _next_trial(context, state._replace(relaxed=False, value=math.inf, idle=0, y=None))
         return state, promised
+
+    def save(self, context: Context, state: State) -> State:
+        return state if state.y is None else state._replace(y=context.all_rows(state.y))
+
+    def resume(self, context: Context, saved: State) -> State:
+        return saved if saved.y is None else saved._replace(y=saved.y[context.source.whole.places])
 
     def finish(self, context: Context, state: State) -> Decision:
         if state.y is None:
@@ -189,6 +195,7 @@ def _master(context: Context, state: State, radius: float) -> tuple[Answer, Arra
     optimality = cuts.group != _FEASIBILITY
     steepness = np.abs(cuts.slope[optimality]).max(axis=1, initial=0.0)
     unit = float(np.median(steepness[steepness > 0])) if steepness.any() else context.size(largest(cuts.intercept))
+    unit = max(unit, 1e-6 * largest(first.program.q))
     units = np.where(optimality, unit, 1.0)
     program = first.program.relaxed() if state.relaxed else first.program
     if groups:
@@ -229,8 +236,7 @@ def _next_trial(context: Context, state: State) -> tuple[State, float]:
     if not answer.found:
         if answer.outcome is Outcome.INFEASIBLE and not math.isfinite(state.value):
             raise BlockInfeasible(context.blame() or "No first stage suits all scenarios at once, though each has one.")
-        if context.ranks.any(context.engine.limits.remaining <= 0):
-            raise OutOfTime
+        context.ranks.agree(context.engine.limits.check)
         raise unsolved("The master problem", answer.report)
     trial = first.model.clip(answer.v[: first.n])
     cuts = state.cuts._replace(idle=np.where(slack > 1e-7, state.cuts.idle + 1, 0))

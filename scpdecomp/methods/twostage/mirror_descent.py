@@ -38,6 +38,7 @@ _ROUGHEST, _FINEST = 1e-2, 1e-3
 _FIRST_REACH, _LEAST_STEPS, _SKIPPED = 0.3, 500, 0.75
 # Shares of the samples: for the value, and for the gap, which takes several passes.
 _VALUE_SHARE, _GAP_SHARE, _PASSES, _LEAST_SAMPLES = 4, 20, 15, 50
+_ADVICE = "'mirror-descent' cannot handle that. Use method='l-shaped'."
 
 
 class State(NamedTuple):
@@ -114,7 +115,7 @@ class MirrorDescent:
             state.value + (value - state.value) / counted,
         )
         report = Report(state.mean, state.value, 0.0, True, details={"gamma": gamma, "samples": first + batch})
-        if largest(new) > ENDLESS * (1 + largest(state.origin) + largest(context.source.pilot)):
+        if largest(new) > ENDLESS * (context.extent + largest(state.origin)):
             return state, ended(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
         return state, report if steps < last else self._verdict(context, state, report)
 
@@ -129,13 +130,20 @@ class MirrorDescent:
             decision = evaluate(context, source.draw(_VALUE, 0, max(samples // _VALUE_SHARE, _LEAST_SAMPLES)), x)
         report, context.kept[Decision] = decision.report, decision
         if report.status is not None:
-            return report
+            is_ours = report.status is Status.INFEASIBLE
+            return ended(report, Status.SOLVER_ERROR, f"{report.message} {_ADVICE}") if is_ours else report
 
         bounding, size = LShaped(inexact=self.inexact), context.size(report.value)
         cutting = bounding.state_at(context, x)
         rough, cutting = min(cutting.wanted, 1e-2 * context.tol), cutting._replace(wanted=EXACT)
         cutting, promised = bounding.advance(context, cases, cutting)
         cutting, value, lower = cutting._replace(wanted=rough), cutting.value, -math.inf
+        if not is_whole and cutting.y is not None:
+            # A sample that misses a rare and dear scenario says nothing of the problem.
+            margin = 2 * ((context.measure(x, cutting.y, cases, sampled=True).margin or 0.0) + (decision.margin or 0.0))
+            if abs(value - report.value) > margin + context.tol * size:
+                message = f"Used all {samples} samples, which are too few to show the gap: the costs have a long tail."
+                return ended(report, Status.ITERATION_LIMIT, message)
         for _ in range(max(_PASSES, min(samples // cases.size, 10 * _PASSES))):
             if value - cutting.value + promised <= context.tol * size:
                 lower = lower_bound(context, cutting)
@@ -151,6 +159,14 @@ class MirrorDescent:
         message = f"Used all {samples} samples. The relative gap{where} is at most {report.stationarity:.2g}."
         return ended(report, Status.ITERATION_LIMIT, message)
 
+    def save(self, context: Context, state: State) -> State:
+        return state
+
+    def resume(self, context: Context, saved: State) -> State:
+        context.start = saved.origin
+        self._geometry(context)
+        return saved
+
     def finish(self, context: Context, state: State) -> Decision:
         """A run that was cut short gets a quick estimate."""
         if Decision in context.kept:
@@ -163,8 +179,5 @@ class MirrorDescent:
 
 def _feasible(found: Sweep) -> Sweep:
     if found.refusals:
-        raise BlockFailure(
-            f"Scenario {found.refusals[0].number} is infeasible at a feasible first stage, which 'mirror-descent' "
-            "cannot handle. Use method='l-shaped'."
-        )
+        raise BlockFailure(f"Scenario {found.refusals[0].number} is infeasible at a feasible first stage. {_ADVICE}")
     return found

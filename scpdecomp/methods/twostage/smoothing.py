@@ -5,6 +5,7 @@ objective alone at its solution, which is ``V - mu dV/dmu``. The third derivativ
 in mu.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
@@ -22,7 +23,7 @@ from scpdecomp.solvers.newton.scaling import longest
 from scpdecomp.solvers.newton.system import Directions, Iterate, Sensitivity, System, advanced
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.stages.smooth import Smooth
-from scpdecomp.subproblem.start import draw
+from scpdecomp.subproblem.start import NoStart, draw, find_start
 
 TOLERANCE = 1e-2
 _COLD, _WARM, _DIFFERENCE, _FINE = 500, 100, 1e-4, 1e-9
@@ -68,7 +69,8 @@ class Smoothing:
 
     def _smooth(self, k: int, price: float | None) -> tuple[Model, Smooth]:
         model = self._context.second(self._context.source.whole.thetas(slice(k, k + 1))[0])
-        return model, Smooth(model, self._context.shared, self._box, self._unit, price)  # type: ignore[arg-type]
+        cost = self._context.source.whole.weights[k] / self._context.weights[k]
+        return model, Smooth(model, self._context.shared, self._box, self._unit, price, cost)  # type: ignore[arg-type]
 
     def _solved(self, smooth: Smooth, solve: Callable[[float], Run], tolerance: float = TOLERANCE) -> Branch | None:
         self._context.engine.limits.check()
@@ -118,6 +120,10 @@ class Smoothing:
         branch = attempt(smooth, variables)
         if branch is None and np.isnan(given).any():
             branch = attempt(smooth, np.where(np.isnan(given), draw(model, rng), given))
+        if branch is None and not model.point(variables).finite:
+            with contextlib.suppress(NoStart):
+                variables = find_start(model, given, rng, context.engine.conic, context.tol, True, 1.0).point.x
+            branch = attempt(smooth, variables)
         if branch is None and len(x) and not price:
             smooth = self._smooth(k, self._price)[1]
             branch = attempt(smooth, variables)
@@ -162,10 +168,14 @@ class Smoothing:
         """Make a scenario elastic, or raise its price."""
         price = factor * branch.smooth.price if branch.smooth.price else self._price
         if branch.smooth.price:
-            warm = self._centred(self._smooth(k, price)[1], branch.point, branch.mu)
-            if warm is not None:
-                return warm
+            return self.restored(k, x, branch.mu, branch.point, price)
         return self.started(k, x, branch.mu, self.variables(branch), price)
+
+    def restored(self, k: int, x: Array, mu: float, point: Iterate, price: float | None) -> Branch:
+        """Solve from an earlier point of the scenario, which was elastic if it is now."""
+        smooth = self._smooth(k, price)[1]
+        y = point.w[smooth.columns[self._context.own]]
+        return self._centred(smooth, point, mu) or self.started(k, x, mu, y, price)
 
     def variables(self, branch: Branch) -> Array:
         return branch.point.w[branch.smooth.columns[self._context.own]]
@@ -173,7 +183,7 @@ class Smoothing:
     def each(self, solve: Callable[[int], Branch | None]) -> tuple[list[Branch], Sums]:
         """Solve all scenarios. A rank stops at its first failure, so its list of branches ends before that scenario."""
         context, where, branches = self._context, self._context.where, []
-        k, weights = len(where), context.source.whole.weights
+        k, weights = len(where), context.weights
 
         def own() -> list[Array]:
             self._count, numbers, slopes = 0, np.zeros(6), np.zeros((k, k + 2))

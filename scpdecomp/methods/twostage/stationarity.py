@@ -32,7 +32,7 @@ def stationarity(context: Context, master: Master, proposal: Proposal, branches:
 
     def own() -> list[Array]:
         total = np.zeros(2 + len(where))
-        for weight, branch in zip(context.source.whole.weights, branches):
+        for weight, branch in zip(context.weights, branches):
             total += weight * np.hstack(_scenario(branch, (proposal.x - point.x)[where]))
         return [total]
 

@@ -79,10 +79,12 @@ def _repair(
 ) -> list[Refusal]:
     """Return how far the scenario is from feasible. If it is on the edge, solve it with a little give instead."""
     answer, slope, _ = context.elastic(forms, number, x)
-    if answer.bound > (FEASIBILITY if context.recourse.structure.is_linear else 0.1 * context.tol):
+    # A distance counts by what it does to the scenario's rows.
+    lever = max(largest(forms.A[:, np.isin(context.recourse.structure.A.cols, context.shared)]), 1.0)
+    if lever * answer.bound > (FEASIBILITY if context.recourse.structure.is_linear else 0.1 * context.tol):
         whole = np.zeros(len(x))
         whole[context.where] = slope
-        return [Refusal(number, answer.bound, whole)]
+        return [Refusal(number, lever * answer.bound, lever * whole)]
     if context.recourse.structure.integer[context.own].any():
         if replies.failures[k][0] is Outcome.FAILED:
             raise unsolved(f"Scenario {number}", word)
@@ -90,7 +92,7 @@ def _repair(
     price = _PRICE * (largest(forms.q) + largest(forms.P) * largest(x)) or 1.0
     for factor in (1.0, _PRICE):
         answer, replies.slope[k], replies.v[k] = context.elastic(forms, number, x, factor * price)
-        stays = largest(replies.v[k, context.shared] - x[context.where]) <= 0.1 * context.tol
+        stays = lever * largest(replies.v[k, context.shared] - x[context.where]) <= 0.1 * context.tol
         replies.value[k], replies.lower[k] = answer.value if stays else np.inf, answer.bound
         if stays:
             break

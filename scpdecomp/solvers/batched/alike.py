@@ -97,14 +97,12 @@ class Interior:
         size = min(max(_CHUNK_ENTRIES // (len(P[0]) + len(A[0]) + width), 1), _MOST_IN_CHUNK)
         self._size = 1 if any(cone.kind == conic.PSD for cone in cones) else size
         self._built: dict[int, Any] = {}
-        self._limits = engine.limits
         self._solver.require(Cones(cones))
 
     def solve(self, P: Array, q: Array, A: Array, b: Array, accuracy: float, keys: Indices | None) -> Solved:
         solved, P = Solved(np.zeros(q.shape), np.zeros(b.shape), {}), P[:, self._upper]
         spans = [slice(first, min(first + self._size, len(q))) for first in range(0, len(q), self._size)]
         while spans:
-            self._limits.check()
             span = spans.pop()
             count = span.stop - span.start
             if count not in self._built:

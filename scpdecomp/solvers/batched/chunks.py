@@ -61,6 +61,11 @@ class _Chunk:
             alone = [_Chunk(self.pieces.select(slice(k, k + 1))) for k in range(count)]
             answers = [alone[k].solve(solver, c, w, cost, accuracy, bound) for k, c, w in parts]
             return join([x for x, _ in answers], float), sum(least for _, least in answers)
+        if solution.outcome is Outcome.INFEASIBLE and (q.any() or P.data.any()):
+            # An extreme objective can make a solver claim that.
+            P.data = 0 * P.data
+            if solver.solve(self._problem._replace(q=0 * q), accuracy).found:
+                solution = solution._replace(outcome=Outcome.FAILED)
         if solution.outcome is Outcome.FAILED:
             raise self.pieces.failed(0, solution.report)
         raise self.pieces.infeasible(0) if solution.outcome is Outcome.INFEASIBLE else self.pieces.unbounded(0)

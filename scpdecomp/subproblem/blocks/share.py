@@ -19,6 +19,9 @@ from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.blocks.template import Template
 from scpdecomp.subproblem.model import Model
 
+# A copy counts in the coupling with at least this share of the mean weight.
+LEAST_SHARE = 0.1
+
 
 class Pulled(Protocol):
     """A block with ``|root * x[entries] - shift|^2 / 2`` added to its objective. x is the model's ``x[order]``."""
@@ -41,9 +44,15 @@ class Family(NamedTuple):
     owners: Indices
     span: slice
     weights: Array
+    least_weight: float
     numbers: Indices
     slots: Indices
     pulled: Callable[[Indices], Pulled]
+
+    @property
+    def masses(self) -> Array:
+        """What the copies count for in the coupling. Their constraints bind even at a weight of zero."""
+        return np.maximum(self.weights, self.least_weight)
 
     def forms(self, x: Array, price: float) -> Forms:
         return self.forms_at(x[self.span].reshape(len(self.thetas), -1), price)
@@ -129,6 +138,7 @@ class Share:
 
     def _solve(self, linear: Array, weight: Array, cost: float, accuracy: float, bound: bool) -> tuple[Array, float]:
         (closed, others), x, least = self._solvers, np.zeros(self.size), 0.0
+        self._solver.check()
         with self.timed("solver"):
             for form in closed:
                 c, w = linear[form.where], weight[form.where]

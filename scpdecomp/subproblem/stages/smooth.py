@@ -18,11 +18,17 @@ class Smooth:
     """Built from a model that is bound to the scenario. `shared` lists its first-stage variables.
 
     With a `price` it is *elastic*: it has its own copy of the first stage, and pays for each unit of difference.
-    Otherwise it leaves out the bounds that those of the first stage, `box`, imply.
+    Otherwise it leaves out the bounds that those of the first stage, `box`, imply. `cost` multiplies the objective.
     """
 
     def __init__(
-        self, model: Model, shared: Indices, box: tuple[Array, Array], unit: float, price: float | None
+        self,
+        model: Model,
+        shared: Indices,
+        box: tuple[Array, Array],
+        unit: float,
+        price: float | None,
+        cost: float = 1.0,
     ) -> None:
         self._model, self._theta, self.size, self.price = model, model.theta, model.ny, price
         self._memory: dict[Any, Any] = {}
@@ -40,9 +46,9 @@ class Smooth:
 
         used = numbers.A != 0
         A = Pattern(form.A.rows[used], place[form.A.cols[used]], (len(numbers.b), size)).matrix(numbers.A[used])
-        P = Pattern(place[form.P.rows], place[form.P.cols], (size, size)).matrix(numbers.P)
-        q = scatter(place, numbers.q, size)
-        program = Program(P, q, numbers.offset, A, numbers.b, form.cones.cones, np.zeros(size, bool))
+        P = Pattern(place[form.P.rows], place[form.P.cols], (size, size)).matrix(cost * numbers.P)
+        q = scatter(place, cost * numbers.q, size)
+        program = Program(P, q, cost * numbers.offset, A, numbers.b, form.cones.cones, np.zeros(size, bool))
         if price:
             distances = picker(len(free) + np.arange(k), size)
             difference = picker(place[shared], size) - picker(width - k + np.arange(k), size)
