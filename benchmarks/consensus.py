@@ -30,7 +30,9 @@ def measured(name, setting):
     if name.startswith("pglib"):
         result, seconds = timed(regional_problem(network(read(DATA / "power" / f"{name}.m")), int(setting))[0].solve)
     else:
-        result, seconds = timed(scp.read_smps(DATA / "smps" / name).solve, "sdm-gs-alm", tol=float(setting))
+        result, seconds = timed(
+            scp.read_smps(DATA / "smps" / name).solve, "sdm-gs-alm", tol=float(setting), time_limit=600
+        )
     figures = {key: getattr(result, key) for key in ("status", "value", "bound", "violation", "iterations", "timings")}
     return figures | result.history[-1].details | {"seconds": seconds}
 

@@ -203,3 +203,49 @@ def test_huge_distributions_by_sampling(name, estimate):
     problem = scp.read_smps(DATA / "smps" / name)
     result = problem.solve(samples=50, tol=1e-3)
     assert problem.evaluate(result, samples=600).value == pytest.approx(estimate, rel=5e-3)
+
+
+def with_demand(first, second, demands, probabilities=None):
+    demand = cp.Parameter()
+    return scp.TwoStage(first, second(demand), {demand: demands}, probabilities)
+
+
+@pytest.mark.parametrize("method", ["l-shaped", "admm"])
+@pytest.mark.parametrize("size", [1e6, 3e9])
+def test_large_demands(method, size):
+    x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    shortage = lambda demand: cp.Problem(cp.Minimize(4 * y), [y >= demand - x])  # noqa: E731
+    result = with_demand(cp.Problem(cp.Minimize(x)), shortage, size * np.array([1, 2, 3])).solve(method, max_iters=300)
+    assert result.value == pytest.approx(3 * size, rel=1e-4) and result.status not in ("infeasible", "unbounded")
+
+
+def test_a_huge_penalty_does_not_hide_small_differences_in_cost():
+    x, y = cp.Variable(3, bounds=[0, 1000]), cp.Variable(nonneg=True)
+    shortage = lambda demand: cp.Problem(cp.Minimize(1e8 * y), [y >= demand - cp.sum(x)])  # noqa: E731
+    result = with_demand(cp.Problem(cp.Minimize(np.array([1.05, 1, 1.02]) @ x)), shortage, [100, 200, 300]).solve()
+    assert (result.status, result.value, result.bound) == ("converged", pytest.approx(300), pytest.approx(300))
+
+
+@pytest.mark.parametrize("method", ["l-shaped", "monolithic", "barrier", "admm", "sdm-gs-alm"])
+def test_a_scenario_of_probability_zero_still_constrains(method):
+    x, y = cp.Variable(bounds=[0, 9]), cp.Variable()
+    served = lambda demand: cp.Problem(cp.Minimize(y), [y >= demand, y <= x])  # noqa: E731
+    result = with_demand(cp.Problem(cp.Minimize(x)), served, [1, 2, 5], [0.5, 0.5, 0]).solve(method)
+    assert (result.status, result.value) == ("converged", pytest.approx(6.5, rel=1e-4))
+
+
+@pytest.mark.parametrize("method", ["l-shaped", "monolithic", "sdm-gs-alm"])
+def test_a_big_m_does_not_open_a_closed_plant(method):
+    x, made, short = cp.Variable(boolean=True), cp.Variable(nonneg=True), cp.Variable(nonneg=True)
+    served = lambda demand: cp.Problem(cp.Minimize(made + 10 * short), [made + short >= demand, made <= 1e7 * x])  # noqa: E731
+    result = with_demand(cp.Problem(cp.Minimize(2 * x)), served, [0.3, 0.9]).solve(method)
+    assert result.value == pytest.approx(2.6) and result.violation <= 1e-6
+
+
+def test_mirror_descent_does_not_trust_a_sample_that_misses_a_dear_scenario():
+    x, y = cp.Variable(bounds=[0, 10]), cp.Variable(nonneg=True)
+    shortage = lambda demand: cp.Problem(cp.Minimize(1e5 * y), [y >= demand - x])  # noqa: E731
+    probabilities = np.append(np.full(299, (1 - 1e-4) / 299), 1e-4)
+    problem = with_demand(cp.Problem(cp.Minimize(x)), shortage, np.append(np.ones(299), 10), probabilities)
+    result = problem.solve("mirror-descent", samples=1000)
+    assert not result.converged or result.value <= 10.1
