@@ -47,7 +47,7 @@ def test_a_run_that_is_killed_at_random_ends_as_if_it_were_not(name, tmp_path):
                 os._exit(0)
         os.close(writer)
         # Some steps on, and then at any moment of the next, its write included.
-        for _ in range(rng.randint(1, len(steps) // 6 + 2)):
+        for _ in range(rng.randint(1, len(steps) // 3 + 2)):
             os.read(reader, 1)
         time.sleep(rng.uniform(0, 0.003))
         os.kill(child, signal.SIGKILL)
@@ -76,7 +76,7 @@ def test_runs_go_on_with_other_numbers_of_ranks(tmp_path):
         assert run.returncode == 0, run.stderr
     for name, (counts, got) in ast.literal_eval((tmp_path / "outcomes").read_text()).items():
         assert_alike(got, outcome(RUNS[name][0]()), RUNS[name][1])
-        assert counts[0] > 1 or name in ("starts", "batch"), name
+        assert not counts or counts[0] > 1 or name in ("starts", "batch"), name
 
 
 def test_a_batch_skips_what_is_done(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.signal
 import scipy.sparse as sp
-from support import DATA, needs_data
+from support import DATA, ROOT, needs_data, run_script
 
 from scpdecomp.errors import ModelError
 from scpdecomp.feedback.plant import Plant, realization
@@ -199,3 +199,8 @@ def test_compleib_loads():
     for path in paths:
         stored = {name: value for name, value in scipy.io.loadmat(path).items() if name in SHAPES}
         assert_holds(Plant.load(path), {name: sp.coo_array(value).toarray() for name, value in stored.items()})
+
+
+def test_mutated_files_give_a_plant_or_a_clear_error(tmp_path):
+    run = run_script(ROOT / "tests" / "plant_fuzz.py", tmp_path, 3000)
+    assert run.returncode == 0 and 100 < int(run.stdout.split()[0]) < 2500, run.stderr

@@ -34,8 +34,7 @@ def agrees(result, whole, tol):
 @pytest.mark.parametrize(("method", "options"), RUNS, ids=NAMES)
 @pytest.mark.parametrize("name", examples.CONVEX)
 def test_examples(name, method, options):
-    small = (4, 10, 2) if (name, method) == ("basis_pursuit", "path-gradient") else ()
-    problem, whole = examples.CONVEX[name](*small)
+    problem, whole = examples.CONVEX[name]()
     agrees(problem.solve(method, **options), whole(), 1e-6 if method in ("path-newton", "monolithic") else 1e-3)
 
 

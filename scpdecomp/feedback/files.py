@@ -14,6 +14,7 @@ from scipy.io.matlab import MatlabObject, MatlabOpaque
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
+from scpdecomp.feedback.mat_layout import MOST_BYTES, check_layout
 from scpdecomp.feedback.plant import Plant, real_array
 
 _BLOCKS = ("D11", "D12", "D21", "D22")
@@ -56,6 +57,8 @@ def _read_npz(content: bytes, wanted: tuple[str, ...]) -> dict[str, Any]:
     pickled = []
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+            if sum(member.file_size for member in archive.zip.infolist()) > MOST_BYTES:
+                raise ValueError(f"it holds more than {MOST_BYTES // 10**6} MB")
             for name in archive.files:
                 try:
                     variables[name] = archive[name]
@@ -78,6 +81,7 @@ def _read_mat(content: bytes) -> dict[str, Any]:
     if content.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ModelError("it is a v7.3 (HDF5) file. Save it again with save(file, '-v7').")
     try:
+        check_layout(content)
         with warnings.catch_warnings():
             # scipy only warns of a repeated or unreadable variable. Objects are all named None, and may repeat.
             warnings.simplefilter("error")
@@ -132,6 +136,8 @@ def _named(variables: Mapping[str, Any], wanted: tuple[str, ...]) -> dict[str, A
             continue
         if sp.issparse(value):
             try:
+                if value.shape[0] * value.shape[1] > MOST_BYTES // 8:
+                    raise ValueError(f"{name} is too large")
                 if value.format == "csc":
                     value.check_format()  # toarray trusts the indices.
                 value = value.toarray()

@@ -6,8 +6,9 @@
 is Algorithm 8.3.1, which adds momentum at a fixed t. ``"switching"`` takes the first until ``|r| <= c``, as in
 Remark 8.3.3.
 
-Departures from the thesis. Whenever the residual is small, t is cut and the rows are scaled anew. c comes from one
-step of the power method in each iteration. The fast scheme takes for its constant the largest recent c, and
+Departures from the thesis. Whenever the residual is small, t is cut and the rows are scaled anew: up to 300
+of them are made orthonormal in the local norm, and more only of length one. c comes from one step of the power method
+in each iteration. The fast scheme takes for its constant the largest recent c, and
 drops its momentum when that points downhill.
 """
 
@@ -25,6 +26,11 @@ from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice
 
 _CUT, _CENTRED, _ACCURACY, _MARGIN = 0.3, 0.3, 0.03, 1.05
+_MOST_MIXED = 300
+
+
+def _scaled(rows: Array, v: Array) -> Array:
+    return rows @ v if rows.ndim == 2 else rows * v
 
 
 class State(NamedTuple):
@@ -76,6 +82,12 @@ class PathGradient:
     def _rescaled(self, context: Context, state: State) -> State:
         path, at = state.path, state.position
         slacks = path.slack_terms(at)[0]
+        if 1 < context.m <= _MOST_MIXED:
+            hessian = np.array(context.add(context.m, 0, lambda: [path.own_hessian(at)])) + np.diag(slacks)
+            scale = 1 / np.sqrt(hessian.diagonal() + (hessian.diagonal() <= 0))
+            values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
+            rows = (scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T).T
+            return state._replace(y=at.y, rows=rows, norm=_MARGIN, theta=1.0, stage_began=state.iterations)
         diagonal = context.add(1, 0, lambda: [path.own_hessian(at, diagonal=True)])[0] + slacks
         rows = 1 / np.sqrt(diagonal + (diagonal <= 0))
 
@@ -87,10 +99,11 @@ class PathGradient:
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
         path, at, y, rows, probe, c = state[:6]
-        gradient, t, theta = rows * at.residual, at.t, state.theta
+        gradient, t, theta = _scaled(rows, at.residual), at.t, state.theta
+        direction, probed = _scaled(rows.T, gradient), _scaled(rows.T, probe)
         length = float(np.linalg.norm(gradient))
         fast = self.variant == "fast" or (self.variant == "switching" and (state.fast or length <= c))
-        ahead = new_y = at.y + t / (c * (c + length)) * rows * gradient
+        ahead = new_y = at.y + t / (c * (c + length)) * direction
         if not fast:
             omega = length / c - math.log1p(length / c)
             t *= 1 - omega / (2 * (omega + max(at.barrier - state.least_barrier, path.degree)))
@@ -98,7 +111,7 @@ class PathGradient:
             theta = 1.0
         else:
             # The constant must be at least the residual's norm.
-            aim = (at.y - (1 - theta) * y) / theta + t / (2 * max(c, length) ** 2 * theta) * rows * gradient
+            aim = (at.y - (1 - theta) * y) / theta + t / (2 * max(c, length) ** 2 * theta) * direction
             theta *= (math.sqrt(theta**2 + 4) - theta) / 2
             ahead = (1 - theta) * new_y + theta * aim
 
@@ -115,7 +128,7 @@ class PathGradient:
             state = state._replace(next_check=iterations + max(4, iterations // 16))
             cut = length <= _CENTRED and priced <= _CENTRED * allowed
         if iterations >= state.next_doubt and report.status is None:
-            context.refute(report, [rows * gradient, at.y] * (not report.feasible and state.passed is None))
+            context.refute(report, [direction, at.y] * (not report.feasible and state.passed is None))
             state = state._replace(next_doubt=2 * iterations)
         if report.status is not None:
             return state, report
@@ -125,9 +138,9 @@ class PathGradient:
             state = state._replace(passed=(new_y, t))
             t, ahead, fast = _CUT * t, new_y + (new_y - before) * (1 - _CUT) * t / (t_before - t), False
 
-        extra = context.m, lambda position: [path.own_product(position, rows * probe)]
+        extra = context.m, lambda position: [path.own_product(position, probed)]
         new = path.at(path.predicted(at, ahead - at.y, t), ahead, t, _ACCURACY, extra)
-        image = rows * (new.extra + path.slack_terms(new)[0] * rows * probe)
+        image = _scaled(rows, new.extra + path.slack_terms(new)[0] * probed)
         size = float(np.linalg.norm(image))
         norm = max(_MARGIN * math.sqrt(size), c * (0.99 if fast else 0.9), 1e-8)
         state = state._replace(
