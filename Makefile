@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test lint demo bench
+.PHONY: test lint docs packaging demo bench
 
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -q -n 2
@@ -11,6 +11,12 @@ lint: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs.installed
+	$(BIN)/mkdocs build --strict
+
+packaging:
+	$(PYTHON) tools/check_packaging.py
+
 demo: .venv/demo.installed
 	$(BIN)/mpiexec -n 2 $(BIN)/python examples/controller_design.py
 
@@ -19,6 +25,7 @@ bench: .venv/bench.installed
 
 .venv/demo.installed: EXTRAS = mpich,plot
 .venv/dev.installed: EXTRAS = dev
+.venv/docs.installed: EXTRAS = docs
 .venv/bench.installed: EXTRAS = bench
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
