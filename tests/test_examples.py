@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from support import ROOT, run_script
 
@@ -18,7 +20,25 @@ EXAMPLES = {
     "server_location": ([], "open servers"),
     "tensor_pca": ([], "relative error"),
     "python_control": ([], "python-control's norm"),
+    "hydro_valley": (["--cell", "4000", "--steps", "2"], "Saved hydro_valley.png"),
 }
+RUN_ELSEWHERE = {
+    "controller_design": "test_mpi.py",
+    "optimal_power_flow": "test_power_flow.py",
+    "time_optimal_car": "test_car.py",
+}
+# These are no scripts, and run as part of the example that imports them.
+MODULES = {"hydro_model": "hydro_valley"}
+
+
+def test_every_example_is_run_by_a_test():
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, *RUN_ELSEWHERE, *MODULES}
+    for name, test in RUN_ELSEWHERE.items():
+        text = (ROOT / "tests" / test).read_text()
+        assert f'"examples" / "{name}.py"' in text and "run_script(" in text, name
+    for name, user in MODULES.items():
+        assert user in EXAMPLES
+        assert re.search(f"^from {name} import", (ROOT / "examples" / f"{user}.py").read_text(), re.MULTILINE), name
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
