@@ -41,10 +41,10 @@ CASES = {
     "full-step": ("power flow, 118 buses", lambda: power_flow_problem(grid(118))[0], {}),
     "inner": ("a BMI of 10 states", feedback_gain, {}),
     "convex-concave": ("a BMI of 10 states", feedback_gain, {}),
-    "excessive-gap": ("400 QP blocks", lambda: separable.quadratic(400, 30, 20)[0], {}),
-    "path-newton": ("400 QP blocks", lambda: separable.quadratic(400, 30, 20)[0], {}),
-    "path-gradient": ("400 QP blocks", lambda: separable.quadratic(400, 30, 20)[0], {}),
-    "scp": ("problem (10.3.1)", lambda: separable.nonconvex(50, 1000)[0], {}),
+    "excessive-gap": ("(7.9.1), n = 100,000", lambda: separable.resource_allocation(100_000)[0], {}),
+    "path-newton": ("2,000 QP blocks", lambda: separable.quadratic(2000, 30, 100, 0.1)[0], {}),
+    "path-gradient": ("100 QP blocks", lambda: separable.quadratic(100, 30, 20)[0], {}),
+    "scp": ("(10.3.1), n = 1,000", lambda: separable.nonconvex(50, 1000)[0], {}),
     "admm": ("118 buses in 3 regions", lambda: regional_problem(grid(118), 3)[0], {}),
     "sdm-gs-alm": ("sslp_5_25_50", lambda: smps("sslp_5_25_50"), {}),
     "l-shaped": ("storm, 200 samples", lambda: smps("storm"), {"samples": 200}),
@@ -63,4 +63,4 @@ if __name__ == "__main__":
             continue  # It needs the public data.
         timings = problem.solve(method, **options).timings
         share = (timings["solver"] + timings["derivatives"]) / (timings["total"] - timings["compile"])
-        print(f"| `{method}` | {case} | {timings['total']:.2g} | {timings['compile']:.2g} | {100 * share:.0f} % |")
+        print(f"| `{method}` | {case} | {timings['total']:.2f} | {timings['compile']:.2f} | {100 * share:.0f} % |")

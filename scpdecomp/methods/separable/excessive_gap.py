@@ -86,14 +86,16 @@ class Scheme:
         context, share, kept = self._context, self._context.share, []
 
         def own() -> tuple[Array, float, float]:
-            x = share.solve(share.prices(y), weight, centre, self._accuracy)
-            row, distance = share.A @ x, self._distance(x)
-            if old is not None:
-                x -= old.x
-                x *= tau
-                x += old.x
+            with share.timed("solver"):
+                x = share.solve(share.prices(y), weight, centre, self._accuracy)
+                row, distance = share.A @ x, self._distance(x)
+                if old is not None:
+                    x -= old.x
+                    x *= tau
+                    x += old.x
             kept.append(x)
-            return row, share.value(x) if last and self._values else 0.0, distance
+            with share.timed("derivatives"):
+                return row, share.value(x) if last and self._values else 0.0, distance
 
         row, value, distance = context.add(1, 2, own)
         moved = distance if old is None else ((1 - tau) * math.sqrt(old.moved) + tau * math.sqrt(distance)) ** 2

@@ -1,8 +1,7 @@
 """The blocks that this rank holds, behind the one interface that decomposition methods use."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
@@ -70,6 +69,21 @@ class Measured(NamedTuple):
     nonconvex_violation: float
 
 
+class _Clock:
+    def __init__(self, seconds: dict[str, float]) -> None:
+        self._seconds, self._began = seconds, 0.0
+        self.names: list[str] = []
+
+    def __enter__(self) -> None:
+        if len(self.names) == 1:
+            self._began = time.perf_counter()
+
+    def __exit__(self, *error: object) -> None:
+        name = self.names.pop()
+        if not self.names:
+            self._seconds[name] += time.perf_counter() - self._began
+
+
 class Share:
     """Nothing here communicates. The coupling's matrix `A` has this rank's columns."""
 
@@ -80,6 +94,7 @@ class Share:
         bounds = [family.template.bounds(own) for family, own in zip(families, forms)]
         self.lower, self.upper = (join([own[k] for own in bounds], float) for k in (0, 1))
         self.seconds = {"solver": 0.0, "derivatives": 0.0}
+        self._clock = _Clock(self.seconds)
         # Whether `solve` takes the nonconvex blocks' convex models, or leaves those blocks out.
         self.linearizes = True
         self._take(forms)
@@ -105,11 +120,10 @@ class Share:
         with self.timed("derivatives"):
             self._take([family.forms(x, price) for family in self.families])
 
-    @contextmanager
-    def timed(self, name: str) -> Iterator[None]:
-        began = time.perf_counter()
-        yield
-        self.seconds[name] += time.perf_counter() - began
+    def timed(self, name: str) -> "_Clock":
+        """Return a context that adds its time to `seconds`, unless it is within another."""
+        self._clock.names.append(name)
+        return self._clock
 
     @cached_property
     def _solvers(self) -> tuple[list[Any], list[Chunks]]:
