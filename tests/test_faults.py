@@ -24,6 +24,19 @@ def test_a_signal_stops_a_run_with_a_checkpoint(name, tmp_path):
     assert resumed == (wanted[0], pytest.approx(wanted[1], rel=accuracy, abs=accuracy))
 
 
+def test_a_search_that_a_signal_cuts_short_says_so_though_a_start_has_converged():
+    begun = []
+
+    def watch(row):
+        begun.extend([row] * (row.iteration == 1))
+        if len(begun) == 3 and row.iteration == 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    result = RUNS["starts"][0](callback=watch)
+    assert result.status == "stopped" and "5 starts, of which 2 converged" in result.message
+    assert result.violation <= 1e-6
+
+
 @pytest.mark.parametrize("name", "trust-region batch excessive-gap admm sdm-gs-alm l-shaped mirror-descent".split())
 def test_no_more_than_one_subproblem_starts_after_the_time_limit(name, monkeypatch):
     """On this clock, each subproblem takes an hour and nothing else takes any time."""

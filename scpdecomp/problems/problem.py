@@ -23,7 +23,6 @@ from scpdecomp.runtime.limits import Limits, catching_signals
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Batch, Iteration, Result
-from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.explain import Explanation, explain
@@ -164,7 +163,7 @@ class Problem:
                     results = [result := self._compiled.run(plan, theta, start, checkpoint=kept)]
                 else:
                     results = self._share(ranks, plan, starts, "start", run, verbose, kept)
-                    result = best_of(results, self._sign, plan.options.feasibility)
+                    result = best_of(results, self._sign, plan.options.feasibility, checkpoint is not None)
                 if kept:
                     kept.close(result, all(own.status not in UNFINISHED for own in results))
         self._compiled.store(result)
@@ -220,11 +219,7 @@ class Problem:
             if starts == 1:
                 return compiled.run(plan, theta, start)
             runs = [compiled.run(plan, theta, drawn if k else start, k) for k in range(starts)]
-            best, last = best_of(runs, self._sign, plan.options.feasibility), runs[-1].status
-            # A scenario is not done until all its starts are.
-            return (
-                dataclasses.replace(best, status=last) if kept and last in (Status.STOPPED, Status.TIME_LIMIT) else best
-            )
+            return best_of(runs, self._sign, plan.options.feasibility, checkpoint is not None)
 
         with catching_signals(), np.errstate(all="ignore"):
             kept = self._opened(checkpoint, ranks, table, (method, solver, common, options), starts)

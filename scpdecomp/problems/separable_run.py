@@ -101,7 +101,7 @@ class Run:
             row.step = step
         compilations = max(member.compiled.compilations for member in assembly.members)
         solving, derivatives = own.share.seconds.values()
-        figures = compilations, own.compiling, solving + engine.seconds, derivatives
+        figures = compilations, own.compiling + own.share.splitting, solving + engine.seconds, derivatives
         compilations, *seconds = ranks.total(4, lambda: figures, largest=True).tolist()
         return Result(
             status,

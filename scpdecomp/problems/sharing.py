@@ -9,6 +9,7 @@ import numpy as np
 from scpdecomp.problems.compiled import Plan
 from scpdecomp.runtime import saving
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
+from scpdecomp.runtime.driver import INTERRUPTED
 from scpdecomp.runtime.ranks import Ranks, with_bar
 from scpdecomp.runtime.result import Result
 from scpdecomp.runtime.status import Status
@@ -58,8 +59,11 @@ def run_all(
     return [results[number] for number in range(count)]
 
 
-def best_of(results: list[Result], sign: float, tol: float) -> Result:
-    """Prefer feasible points by value, and of nearly equal ones the first that converged."""
+def best_of(results: list[Result], sign: float, tol: float, resumable: bool) -> Result:
+    """Prefer feasible points by value, and of nearly equal ones the first that converged.
+
+    A search that a signal cut short says so, as does a `resumable` one that ran out of time.
+    """
     proven = [result for result in results if result.status in (Status.UNBOUNDED, Status.INFEASIBLE)]
     feasible = [result for result in results if result.converged or result.violation <= tol]
     if proven:
@@ -73,5 +77,7 @@ def best_of(results: list[Result], sign: float, tol: float) -> Result:
     timings = {name: sum(result.timings[name] for result in results) for name in best.timings}
     timings["compile"] = max(result.timings["compile"] for result in results)
     converged = sum(result.converged for result in results)
-    message = f"{best.message} Best of {len(results)} starts, of which {converged} converged."
-    return dataclasses.replace(best, message=message, timings=timings)
+    cut = (r for r in results if r.message.startswith(INTERRUPTED) or (resumable and r.status is Status.TIME_LIMIT))
+    ending = best if proven else next(cut, best)
+    message = f"{ending.message} Best of {len(results)} starts, of which {converged} converged."
+    return dataclasses.replace(best, status=ending.status, message=message, timings=timings)

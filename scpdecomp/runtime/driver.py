@@ -17,6 +17,8 @@ from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
 
+INTERRUPTED = "Interrupted."
+
 
 @dataclass(slots=True)
 class Report:
@@ -74,7 +76,7 @@ def cut_short(cause: BaseException, limits: Limits) -> tuple[Status, str]:
     if isinstance(cause, OutOfTime):
         return Status.TIME_LIMIT, "Reached time_limit."
     limits.stopped = True
-    return Status.STOPPED, "Interrupted."
+    return Status.STOPPED, INTERRUPTED
 
 
 def _same(x: Array) -> Array:

@@ -93,7 +93,7 @@ class Share:
         self.A: Any = A.toarray() if A.nnz > 0.2 * A.shape[0] * A.shape[1] else A
         bounds = [family.template.bounds(own) for family, own in zip(families, forms)]
         self.lower, self.upper = (join([own[k] for own in bounds], float) for k in (0, 1))
-        self.seconds = {"solver": 0.0, "derivatives": 0.0}
+        self.seconds, self.splitting = {"solver": 0.0, "derivatives": 0.0}, 0.0
         self._clock = _Clock(self.seconds)
         # Whether `solve` takes the nonconvex blocks' convex models, or leaves those blocks out.
         self.linearizes = True
@@ -109,11 +109,12 @@ class Share:
     @cached_property
     def batches(self) -> list[Pieces]:
         """They take the place of `forms`."""
-        pairs, self.forms = zip(self.families, self.forms), []
-        each = (
-            f.template.pieces(own, f.span.start, f.owners) for f, own in pairs if f.template.convex or self.linearizes
-        )
-        return merge([batch for batches in each for batch in batches])
+        pairs = [(f, own) for f, own in zip(self.families, self.forms) if f.template.convex or self.linearizes]
+        self.forms, began = [], time.perf_counter()
+        batches = merge([batch for f, own in pairs for batch in f.template.pieces(own, f.span.start, f.owners)])
+        # The first call finds the blocks' independent pieces, which completes their compilation.
+        self.splitting = self.splitting or time.perf_counter() - began
+        return batches
 
     def linearize(self, x: Array, price: float) -> None:
         """Build the convex model of the nonconvex blocks at x. `price` is the penalty on their violations."""
