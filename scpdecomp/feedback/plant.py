@@ -20,7 +20,7 @@ _SIGNALS = {"A": "xx", "B": "xu", "C": "yx", "B1": "xw", "C1": "zx", "D12": "zu"
 class Plant:
     """A linear plant, to be closed by ``u = F y``.
 
-    ::
+    Its equations are:
 
         dx = A x + B1 w + B u
         z = C1 x + D11 w + D12 u

@@ -70,24 +70,12 @@ class Synthesis:
         if method not in METHODS:
             raise unknown_name("method", method, METHODS)
         self._method = "quasi-newton" if method == "auto" else method
+        known = (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "checkpoint")
+        for name in options:
+            if name not in known:
+                raise unknown_name("option", name, (*known, "order", "mask", "max_gain", "initial"))
         options = given(**options)
         for name in options:
-            if name not in (*_COMMON, *_OF_CONVEX_STEPS, "starts", "comm", "checkpoint"):
-                raise unknown_name(
-                    "option",
-                    name,
-                    (
-                        *_COMMON,
-                        *_OF_CONVEX_STEPS,
-                        "starts",
-                        "comm",
-                        "checkpoint",
-                        "order",
-                        "mask",
-                        "max_gain",
-                        "initial",
-                    ),
-                )
             if name in _OF_CONVEX_STEPS and self._method == "quasi-newton":
                 raise ModelError(f"The option {name!r} needs method='inner' or 'convex-concave'.")
         self._options = Options(**{name: options[name] for name in _COMMON if name in options})

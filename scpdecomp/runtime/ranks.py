@@ -37,19 +37,34 @@ def rank() -> int:
 def _world() -> Any:
     if _from_launcher(_RANK_VARIABLES) is None:
         return None
+    # MPICH without PMIx aborts as it starts under Open MPI's launcher, so look at the library first.
+    by_open_mpi = "OMPI_COMM_WORLD_SIZE" in os.environ
     try:
+        import mpi4py
+
+        if by_open_mpi and "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RuntimeError(
             "This script was started by an MPI launcher, but mpi4py cannot load an MPI library. "
             "Load your cluster's MPI, or run: pip install 'scpdecomp[mpich]'"
         ) from error
-    world, expected = MPI.COMM_WORLD, _from_launcher(_SIZE_VARIABLES)
-    if expected not in (None, world.size) or rank() >= world.size:
-        raise RuntimeError(
-            f"The launcher started {expected or 'several'} processes, but {MPI.get_vendor()[0]} sees {world.size}. "
+    vendor, expected = MPI.get_vendor()[0], _from_launcher(_SIZE_VARIABLES)
+
+    def mismatch(fact: str) -> RuntimeError:
+        return RuntimeError(
+            f"The launcher started {expected or 'several'} processes, but {vendor} {fact}. "
             "Use the mpiexec that belongs to the MPI library which mpi4py loads, or srun --mpi=pmi2 or pmix."
         )
+
+    if not MPI.Is_initialized():
+        if by_open_mpi and vendor == "MPICH" and "pmix" not in MPI.Get_library_version():
+            raise mismatch("cannot join those of Open MPI")
+        MPI.Init_thread()
+    world = MPI.COMM_WORLD
+    if expected not in (None, world.size) or rank() >= world.size:
+        raise mismatch(f"sees {world.size}")
     if world.size > 1:
         _abort_on_errors()
     return world

@@ -52,6 +52,8 @@ class Directory(NamedTuple):
 class Iteration:
     """One row of a run's history, and what a callback receives.
 
+    Inside a callback, ``iteration[variable]`` is the variable's current value.
+
     Attributes
     ----------
     iteration : int
@@ -64,8 +66,6 @@ class Iteration:
         Seconds since the run began.
     details : dict
         The method's own figures, such as the trust-region radius or the phase.
-
-    Inside a callback, ``iteration[variable]`` is the variable's current value.
     """
 
     iteration: int

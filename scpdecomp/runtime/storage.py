@@ -2,16 +2,17 @@
 
 A file is an uncompressed zip archive, which `numpy.load` opens too. ``tree.json`` has the version and the content, in
 which an array is a reference into ``f.npy``, ``i.npy`` or ``b.npy``. Nothing in it is run as code. A record of the
-library's is stored by its class and field names, so renaming either takes a new version and an entry in `_UPGRADES`.
+library's is stored by its module, class and field names, so renaming one takes a new version and an entry in
+`_UPGRADES`.
 """
 
 import dataclasses
 import enum
+import importlib
 import io
 import json
 import math
 import os
-import sys
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -80,7 +81,7 @@ def _unpacked(tree: Any, pools: dict[str, Array]) -> Any:
     if tag == "dict":
         return {key: _unpacked(item, pools) for key, item in content.items()}
     module, name, parts = content
-    kind = getattr(sys.modules[module], name)
+    kind = getattr(importlib.import_module(module), name) if module.startswith("scpdecomp.") else None
     if not (isinstance(kind, type) and kind.__module__.startswith("scpdecomp.")):
         raise ValueError(f"it names {name}")
     if issubclass(kind, enum.Enum):
