@@ -51,6 +51,20 @@ def test_no_more_than_one_subproblem_starts_after_the_time_limit(name, monkeypat
     assert outcome(result)[0][-1] == "time_limit" and len(solves) <= (14 if name == "mirror-descent" else 12)
 
 
+def test_highs_runs_after_another_user_has_chosen_its_threads():
+    code = """
+import sys, highspy
+other = highspy.Highs()
+other.setOptionValue("threads", 3)
+other.addVariable(0, 1)
+other.run()
+sys.path.insert(0, sys.argv[1])
+from farmer import farmer
+print(*(round(farmer()[0].solve(method).value) for method in ("l-shaped", "monolithic")))
+"""
+    assert run_script("-c", code, ROOT / "examples").stdout.split()[-2:] == ["-108390"] * 2
+
+
 @pytest.mark.parametrize("fault", ["signal", "data"])
 def test_ranks_agree_about_a_fault(fault, tmp_path):
     run = run_script(SCRIPT, fault, tmp_path, ranks=2, timeout=100)

@@ -20,9 +20,9 @@ _OUTCOMES = {
     _STATUS.kUnbounded: Outcome.UNBOUNDED,
 }
 _LIMITS = (_STATUS.kTimeLimit, _STATUS.kIterationLimit, _STATUS.kSolutionLimit, _STATUS.kInterrupt)
-# `threads` stays unset: HiGHS refuses to run if another user in the process chose another number.
 _DEFAULTS = {"output_flag": False, "parallel": "off", "dual_feasibility_tolerance": 1e-9, "mip_abs_gap": 1e-9}
-_DEFAULTS |= {"small_matrix_value": 1e-12}
+# Idle worker threads spin, and take the cores of other ranks.
+_DEFAULTS |= {"small_matrix_value": 1e-12, "threads": 1}
 FEASIBILITY = 1e-7
 _LEAST_COST, _MOST_COST, ALL_NODES = 1e-3, 1e6, 2**31 - 1
 
@@ -235,6 +235,8 @@ class Highs:
         highs.run()
         status = highs.getModelStatus()
         if status not in _OUTCOMES and status not in _LIMITS:
+            # HiGHS also refuses to run if an earlier user in the process chose another number of threads.
+            highs.setOptionValue("threads", 0)
             highs.clearSolver()
             highs.run()
             status = highs.getModelStatus()
