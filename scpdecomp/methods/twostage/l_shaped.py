@@ -195,6 +195,9 @@ def _master(context: Context, state: State, radius: float) -> tuple[Answer, Arra
     optimality = cuts.group != _FEASIBILITY
     steepness = np.abs(cuts.slope[optimality]).max(axis=1, initial=0.0)
     unit = float(np.median(steepness[steepness > 0])) if steepness.any() else context.size(largest(cuts.intercept))
+    if first.integer.any() and not state.relaxed:
+        # In units of a big-M slope, the tolerance on integers would hide the whole recourse.
+        unit = min(unit, context.size(largest(cuts.intercept)))
     unit = max(unit, 1e-6 * largest(first.program.q))
     units = np.where(optimality, unit, 1.0)
     program = first.program.relaxed() if state.relaxed else first.program
