@@ -127,8 +127,8 @@ def test_files_that_do_not_fit_are_refused_and_left_alone(tmp_path):
         path.write_bytes(content)
         refused("damaged")
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("tree.json", json.dumps({"format": "scpdecomp", "version": 2}))
-    refused("has format 2")
+        archive.writestr("tree.json", json.dumps({"format": "scpdecomp", "version": 99}))
+    refused("has format 99")
     valley()[0].solve().save(path)
     refused("saved result")
 

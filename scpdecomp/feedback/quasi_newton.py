@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from scpdecomp.arrays import Array, largest
+from scpdecomp.runtime.records import stored
 
 # ``function(x, ceiling)`` returns a value and a gradient. Above the ceiling neither needs to be accurate.
 Function = Callable[[Array, float], tuple[float, Array]]
@@ -21,6 +22,7 @@ _MOST_TRIALS = 30
 _WINDOW, _LEAST_GAIN = 20, 1e-7
 
 
+@stored("bfgs descent")
 class Descent(NamedTuple):
     """`H` approximates the inverse Hessian, and `recent` holds the last values."""
 

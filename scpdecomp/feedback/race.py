@@ -22,6 +22,7 @@ from scpdecomp.feedback.structure import Structure
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.ranks import Ranks
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 
 _STARTS, _EVALUATIONS, _ROUNDS = 16, 30, 30
@@ -136,6 +137,7 @@ class Course:
         return K + 1e-3 * rng.standard_normal(K.shape) * (structure.order > 0 or index == 0)
 
 
+@stored("multistart candidate")
 class Runner(NamedTuple):
     """Until it is `stable`, its descent is on the abscissa. `excess` is that of a limited norm."""
 
@@ -149,6 +151,7 @@ class Runner(NamedTuple):
         return not self.stable, self.excess > 0 and self.descent.ended, self.descent.value
 
 
+@stored("multistart state")
 class Field(NamedTuple):
     """The runners of one heat, and the best of the earlier heats, which runs on beside them."""
 

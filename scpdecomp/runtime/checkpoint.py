@@ -57,6 +57,10 @@ class Checkpoint:
         except (LookupError, TypeError, AttributeError) as error:
             raise storage.damaged(self.path, error) from error
 
+    def method(self, name: Any) -> Any:
+        """Return the method to go on with. A run that ``"auto"`` began keeps the one that was chosen then."""
+        return (self.content.get("method") or name) if name == "auto" else name
+
     def is_due(self) -> bool:
         return time.perf_counter() >= self._next
 

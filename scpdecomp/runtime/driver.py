@@ -13,6 +13,7 @@ from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
 from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import Options
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
@@ -20,6 +21,7 @@ from scpdecomp.runtime.status import Status
 INTERRUPTED = "Interrupted."
 
 
+@stored("report")
 @dataclass(slots=True)
 class Report:
     """What a method says about an iterate. `value` is to be minimised; a `status` ends the run."""

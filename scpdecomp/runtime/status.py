@@ -2,7 +2,10 @@
 
 import enum
 
+from scpdecomp.runtime.records import stored
 
+
+@stored("status")
 class Status(enum.StrEnum):
     """Why a run ended. Each member equals its lower-case name as a string."""
 

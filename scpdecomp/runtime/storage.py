@@ -2,19 +2,14 @@
 
 A file is an uncompressed zip archive, which `numpy.load` opens too. ``tree.json`` has the version and the content, in
 which an array is a reference into ``f.npy``, ``i.npy`` or ``b.npy``. Nothing in it is run as code. A record of the
-library's is stored by its module, class and field names, so renaming one takes a new version and an entry in
-`_UPGRADES`.
+library's is stored by its tag and its fields' names: see `records`.
 """
 
-import dataclasses
-import enum
-import importlib
 import io
 import json
 import math
 import os
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +17,10 @@ import numpy as np
 
 from scpdecomp.arrays import Array, join
 from scpdecomp.errors import ModelError
-from scpdecomp.runtime import ranks
+from scpdecomp.runtime import ranks, records
+from scpdecomp.runtime.upgrades import UPGRADES
 
-VERSION = 1
-# For each older version, what turns its tree into the next one's.
-_UPGRADES: dict[int, Callable[[Any], Any]] = {}
+VERSION = 2
 _POOLS = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 
@@ -34,12 +28,6 @@ def checked_path(path: Any, name: str) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise ModelError(f"{name} must be a file's path, not {path!r}.")
     return Path(os.path.realpath(os.path.expanduser(path)))
-
-
-def _field_names(kind: type) -> list[str] | None:
-    if dataclasses.is_dataclass(kind):
-        return [field.name for field in dataclasses.fields(kind)]
-    return list(getattr(kind, "_fields", ())) or None
 
 
 class _Packer:
@@ -64,9 +52,8 @@ class _Packer:
             return {"tuple": [self(item) for item in value]}
         if kind is dict:
             return {"dict": {key: self(item) for key, item in value.items()}}
-        names = _field_names(kind)
-        parts = value.name if isinstance(value, enum.Enum) else {name: self(getattr(value, name)) for name in names}  # type: ignore[union-attr]
-        return {"record": [kind.__module__, kind.__name__, parts]}
+        tag, parts = records.taken_apart(value)
+        return {"record": [tag, parts if isinstance(parts, str) else {key: self(item) for key, item in parts.items()}]}
 
 
 def _unpacked(tree: Any, pools: dict[str, Array]) -> Any:
@@ -80,15 +67,10 @@ def _unpacked(tree: Any, pools: dict[str, Array]) -> Any:
         return tuple(_unpacked(item, pools) for item in content)
     if tag == "dict":
         return {key: _unpacked(item, pools) for key, item in content.items()}
-    module, name, parts = content
-    kind = getattr(importlib.import_module(module), name) if module.startswith("scpdecomp.") else None
-    if not (isinstance(kind, type) and kind.__module__.startswith("scpdecomp.")):
-        raise ValueError(f"it names {name}")
-    if issubclass(kind, enum.Enum):
-        return kind[parts]
-    if not _field_names(kind):
-        raise ValueError(f"it names {name}")
-    return kind(**{key: _unpacked(item, pools) for key, item in parts.items()})
+    name, parts = content
+    if not isinstance(parts, str):
+        parts = {key: _unpacked(item, pools) for key, item in parts.items()}
+    return records.rebuilt(name, parts)
 
 
 def write(path: Path, content: dict[str, Any]) -> None:
@@ -143,7 +125,7 @@ def read(path: Path) -> dict[str, Any]:
             if version <= VERSION:
                 tree, pools = top["content"], {k: _pool(_member(archive, f"{k}.npy", size), _POOLS[k]) for k in _POOLS}
                 for older in range(version, VERSION):
-                    tree = _UPGRADES[older](tree)
+                    tree = UPGRADES[older](tree)
                 return dict(_unpacked(tree, pools))
         except Exception as error:
             raise damaged(path, error) from error

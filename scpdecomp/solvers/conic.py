@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, largest, offsets
+from scpdecomp.runtime.records import stored
 
 ZERO, NONNEG, SOC, PSD, EXP, POWER, POWER_ND = "zero", "nonneg", "soc", "psd", "exp", "power", "power_nd"
 
@@ -93,6 +94,7 @@ class Manner(enum.IntEnum):
     CAUTIOUS = enum.auto()
 
 
+@stored("solver outcome")
 class Outcome(enum.Enum):
     SOLVED = enum.auto()
     INACCURATE = enum.auto()

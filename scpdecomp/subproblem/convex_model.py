@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join, scatter
+from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.conic import NONNEG, SOC, ConicProblem, Outcome
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.boosts import boosts
@@ -25,6 +26,7 @@ class Part(Protocol):
         """Write into q and b, and return the values of the declared entries."""
 
 
+@stored("quadratic")
 class Quadratic(NamedTuple):
     """``v'Hv / 2`` over the step and CVXPY's own variables. The pattern holds the upper triangle.
 
@@ -44,6 +46,7 @@ class Quadratic(NamedTuple):
         return self._replace(values=factor * self.values, stiffness=stiffness)
 
 
+@stored("step")
 class Step(NamedTuple):
     """A subproblem's answer.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, Indices, join, offsets, scatter
 from scpdecomp.marks.outside import Outside
+from scpdecomp.runtime.records import stored
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.conic_form import ConicForm
 from scpdecomp.subproblem.constraints import state
@@ -25,6 +26,7 @@ _NOTHING = np.zeros(0)
 _ROUNDING = 1e-13
 
 
+@stored("point")
 @dataclass(slots=True)
 class Point:
     """The user's problem at `x`. `y` holds the true values of the marks."""

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, distinct, offsets, ranges, scatter
+from scpdecomp.runtime.records import stored
 
 # Below this many entries, calling into SciPy costs more than the arithmetic.
 _SMALL = 400
@@ -13,6 +14,7 @@ _SMALL = 400
 _MOST_LISTED = 8
 
 
+@stored("pattern")
 class Pattern(NamedTuple):
     """Where a matrix has entries. Values travel beside it in the same order, and duplicates add up."""
 

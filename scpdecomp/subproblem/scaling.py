@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, join, scatter
+from scpdecomp.runtime.records import stored
 from scpdecomp.subproblem.model import Model, Point
 
 _PROBES = 4
@@ -12,6 +13,7 @@ _DECADES = 2.5
 _PROBE_LENGTH = 0.1
 
 
+@stored("variation")
 class Scaling(NamedTuple):
     """How large each variable is at least, and how much the objective and each elastic constraint vary."""
 

@@ -28,6 +28,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.separable.metric import Metric, balanced_columns, metric_for
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
+from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import EXACT
 
@@ -38,6 +39,7 @@ _ENOUGH, _LONGEST, _SHORTEST = 0.2, 0.36, 4
 _DIAMETER, _SHIFT = 2.0, 18.0
 
 
+@stored("excessive-gap round")
 class Round(NamedTuple):
     """What stays fixed between restarts. With a `proximal` weight at `x`, the objective is strongly convex."""
 
@@ -48,6 +50,7 @@ class Round(NamedTuple):
     proximal: Array | None = None
 
 
+@stored("excessive-gap iterate")
 class Pair(NamedTuple):
     """An iterate. `moved` bounds ``|x - xc|^2 / 2``, and `farthest` the largest such distance of an x*(y)."""
 
@@ -164,6 +167,7 @@ def is_over(scheme: Scheme, pair: Pair, first_error: float, iterations: int) -> 
     return scheme.error(pair) <= _ENOUGH * first_error or pair.steps >= _LONGEST * iterations
 
 
+@stored("excessive-gap state")
 class State(NamedTuple):
     round: Round
     pair: Pair

@@ -8,10 +8,12 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.separable.context import Context
+from scpdecomp.runtime.records import stored
 
 _LANCZOS_STEPS, _MARGIN = 20, 1.05
 
 
+@stored("metric")
 class Metric(NamedTuple):
     """``|x|^2 = sum(columns * x^2)`` and ``|y|^2 = sum(y^2 / rows)``. A variable outside the coupling has no weight."""
 

@@ -20,6 +20,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.separable.excessive_gap import Pair, Round, Scheme, is_over
 from scpdecomp.methods.separable.metric import Metric, metric_for
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 
 _MOST_INNER, _INNER_SHARE = 1000, 0.1
@@ -28,6 +29,7 @@ _COVERED, _WIDEST = 1.5, 1e3
 _BETA_RANGE, _PRICE_RANGE = (1e-6, 1e14), 1e8
 
 
+@stored("scp state")
 class State(NamedTuple):
     """`metric` is that of ``beta = 1``, and `unit` the size of the objective's slope along one variable."""
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.recovery import Solver
@@ -28,6 +29,7 @@ _NEAR_ZERO = 0.01
 _DIVERGENCE, _OVERFLOW = 1e10, 1e100
 
 
+@stored("origin")
 class Origin(NamedTuple):
     """What a run keeps of its start."""
 
@@ -36,6 +38,7 @@ class Origin(NamedTuple):
     size: float
 
 
+@stored("stationarity")
 class Verdict(NamedTuple):
     stationarity: float = math.inf
     objective_size: float = 0.0

@@ -10,6 +10,7 @@ import numpy as np
 
 from scpdecomp.methods.sequential.context import Context, finish
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Step, Subproblem
@@ -21,6 +22,7 @@ _REFINEMENTS = 3
 _SOLVED = "The convex problem is solved."
 
 
+@stored("convex state")
 class State(NamedTuple):
     point: Point | None
     solves: int

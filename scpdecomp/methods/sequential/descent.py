@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.sequential.context import Context
+from scpdecomp.runtime.records import stored
 from scpdecomp.subproblem.convex_model import Step, Subproblem
 from scpdecomp.subproblem.lyapunov import RelativeSlacks
 from scpdecomp.subproblem.model import Model, Point
@@ -56,6 +57,7 @@ def bounds(context: Context, split: bool) -> Bounds:
     return context.cached((Bounds, split), lambda: Bounds(context.model, split), per_parameters=True)
 
 
+@stored("motion")
 class Motion(NamedTuple):
     """What one step hands to the next."""
 

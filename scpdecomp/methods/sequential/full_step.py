@@ -20,12 +20,14 @@ from scpdecomp.methods.sequential.context import UNJUDGED, Context, Origin, Verd
 from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_count
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Quadratic, Step
 from scpdecomp.subproblem.model import Point
 
 
+@stored("linearization")
 class Linearization(NamedTuple):
     """A subproblem that lacks only the parameters. `age` counts the steps since A was the true Jacobian."""
 
@@ -38,6 +40,7 @@ class Linearization(NamedTuple):
     guess: Step | None
 
 
+@stored("full-step state")
 class State(NamedTuple):
     linearization: Linearization
     origin: Origin

@@ -21,6 +21,7 @@ from scpdecomp.methods.sequential.descent import Motion, bounds, descend
 from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Point
@@ -30,6 +31,7 @@ _PROXIMAL, _LEAST_PROXIMAL = 0.1, 1e-8
 _FAILURES, _PATIENCE = 4, 15
 
 
+@stored("inner state")
 class State(NamedTuple):
     motion: Motion
     origin: Origin

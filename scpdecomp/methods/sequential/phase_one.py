@@ -17,6 +17,7 @@ from scpdecomp.arrays import Array, join
 from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, finish
 from scpdecomp.methods.sequential.descent import Motion, bounds, descend
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.convex_model import Step
@@ -32,6 +33,7 @@ _PROXIMAL, _MATRIX_PROXIMAL = 0.1, 1e-3
 _SMOOTHING, _LEAST_SMOOTHING = 0.3, 1e-3
 
 
+@stored("phase 1 state")
 class Search(NamedTuple):
     """`done` says that the point is feasible, and that the method proper can take over."""
 

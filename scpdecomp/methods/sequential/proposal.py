@@ -9,6 +9,7 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.sequential.anderson import History
 from scpdecomp.methods.sequential.context import UNJUDGED, Context, Origin, Verdict
 from scpdecomp.methods.sequential.local_model import local_model
+from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.conic import ROUGH, Outcome
 from scpdecomp.subproblem.convex_model import Quadratic, Step
 from scpdecomp.subproblem.model import Point
@@ -23,6 +24,7 @@ _TIE_BREAK, _LEAST_DAMPING = 1e-6, 1e-3
 _FINEST, _FAR = 1e-12, 1e2
 
 
+@stored("trust-region state")
 class State(NamedTuple):
     """`prices` holds the penalty on each elastic violation, and `memory` the quasi-Newton state."""
 

@@ -24,6 +24,7 @@ from scpdecomp.methods.twostage.smoothing import TOLERANCE, Branch, Smoothing, S
 from scpdecomp.methods.twostage.stationarity import stationarity
 from scpdecomp.runtime.driver import Report, ended
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 
@@ -37,6 +38,7 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS, _PATIENCE = 1e-12, 1e3, 6
 _FIRST_PRICE, _PRICE_RANGE, _STRAINED, _ENDLESS = 1e2, 1e10, 0.9, 1e11
 
 
+@stored("barrier sizes")
 class Units(NamedTuple):
     """How much the second stage's objective varies at the start, the same for both stages, and the start's size."""
 

@@ -22,6 +22,7 @@ from scpdecomp.methods.twostage.context import Context, Decision, unsolved
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockInfeasible
 from scpdecomp.solvers.conic import ENDLESS, Outcome
@@ -37,6 +38,7 @@ _ROUGHEST, _RELAXED_GAP, _AIM = 1e-3, 1e-4, 0.1
 _LEAST_AGE, _PATIENCE, _WIDE = 10, 3, 1e3
 
 
+@stored("cuts")
 class Cuts(NamedTuple):
     """``theta[group] >= intercept + slope @ x``, where theta is zero for a feasibility cut. `idle` counts masters."""
 
@@ -53,6 +55,7 @@ class Cuts(NamedTuple):
         return Cuts(*map(np.concatenate, zip(self, new)))
 
 
+@stored("l-shaped state")
 class State(NamedTuple):
     """`value` is that of the centre, found to `accuracy`. `promise` is the model's value at the trial."""
 

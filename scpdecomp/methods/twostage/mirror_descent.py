@@ -26,6 +26,7 @@ from scpdecomp.methods.twostage.l_shaped import LShaped, lower_bound
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.conic import ENDLESS
@@ -41,6 +42,7 @@ _VALUE_SHARE, _GAP_SHARE, _PASSES, _LEAST_SAMPLES = 4, 20, 15, 50
 _ADVICE = "'mirror-descent' cannot handle that. Use method='l-shaped'."
 
 
+@stored("mirror-descent state")
 class State(NamedTuple):
     """`mean` is that of the iterates that count, and `value` a running mean of the sampled costs."""
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, dense, largest
+from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.newton.kkt import factorise
 from scpdecomp.solvers.newton.problem import Nonlinear, Values
 from scpdecomp.solvers.newton.scaling import Scaling, barrier_gradient, longest
@@ -21,6 +22,7 @@ KAPPA = 1e-8
 _REFINEMENTS = 3
 
 
+@stored("interior point")
 class Iterate(NamedTuple):
     """`s` has the slacks of the inequalities, and `z` the multipliers of all rows."""
 

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from scpdecomp.arrays import Array, Indices, join, offsets
+from scpdecomp.runtime.records import stored
 from scpdecomp.subproblem.derivatives.graph import Graph
 from scpdecomp.subproblem.derivatives.kernels import Kernel
 from scpdecomp.subproblem.derivatives.rows import stack
@@ -33,6 +34,7 @@ class _Chain(NamedTuple):
     to_outputs: Product
 
 
+@stored("derivatives")
 class Derivatives(NamedTuple):
     """The Jacobian's values, and what the Hessian needs from computing them."""
 
