@@ -6,12 +6,13 @@ from typing import Any
 from scpdecomp.runtime.driver import Report, cut_short, ended, nowhere
 from scpdecomp.runtime.limits import OutOfTime
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockLocallyInfeasible, BlockUnbounded
 
 _STATUSES = {
-    BlockInfeasible: Status.INFEASIBLE,
-    BlockLocallyInfeasible: Status.LOCALLY_INFEASIBLE,
-    BlockUnbounded: Status.UNBOUNDED,
+    BlockInfeasible: Claim.INFEASIBLE,
+    BlockLocallyInfeasible: Claim.LOCALLY_INFEASIBLE,
+    BlockUnbounded: Claim.UNBOUNDED,
 }
 
 

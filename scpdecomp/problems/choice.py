@@ -21,7 +21,9 @@ METHODS: dict[str, type] = {
     "convex-concave": ConvexConcave,
 }
 BOUNDING = ("inner", "convex-concave")
-COMMON = "method solver solver_options tol max_iters time_limit seed verbose callback checkpoint comm starts".split()
+COMMON = (
+    "method solver solver_options tol max_iters time_limit seed verbose callback checkpoint comm starts scale".split()
+)
 
 
 def automatic(sites: Sequence[Site]) -> str:

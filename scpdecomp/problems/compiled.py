@@ -5,36 +5,54 @@ import time
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from scpdecomp.arrays import Array, dense, largest
+from scpdecomp.arrays import Array, dense, flat, join, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Ending, Keeper, Method, Report, asks_to_stop, cut_short, drive, nowhere
+from scpdecomp.runtime.driver import Ending, Keeper, Method, Report, asks_to_stop, cut_short, ended
 from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import TOLERANCE, Options
+from scpdecomp.runtime.ranks import ALONE
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim, Findings, verdict
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.judge import Judge
+from scpdecomp.structure.rounds import Round, solve_in_rounds
+from scpdecomp.structure.scaling import first_scaling
+from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.constraints import Stated
 from scpdecomp.subproblem.describe import describe
-from scpdecomp.subproblem.leaves import Leaves
+from scpdecomp.subproblem.evaluation import evaluate
+from scpdecomp.subproblem.leaves import Leaves, walk
 from scpdecomp.subproblem.marking import EXACT, INVERSE, Marking
 from scpdecomp.subproblem.model import Model
+from scpdecomp.subproblem.sizes.form import ModelScaling, units_for
 from scpdecomp.subproblem.start import NoStart
 
 # Near the optimum of a nonconvex matrix inequality, the objective gains only the square of the stationarity
 # in each step. Below this default, that gain is lost in the accuracy of semidefinite solvers.
 _MATRIX_TOLERANCE = 1e-4
+_FIRST, _ONE = np.zeros(1, np.intp), np.ones(1)
 
 
 def _is_asymmetric(matrix: Array) -> bool:
     return largest(matrix - matrix.T) > 1e-8 * largest(matrix)
+
+
+def _value_or_nan(expr: cp.Expression, done: dict[int, Any]) -> Array:
+    """Some atoms raise on the edge of their domain."""
+    try:
+        return flat(evaluate(expr, done))
+    except (ValueError, ArithmeticError, np.linalg.LinAlgError):
+        return np.full(expr.size, np.nan)
 
 
 class Plan(NamedTuple):
@@ -47,6 +65,8 @@ class Plan(NamedTuple):
     limits: Limits
     # Whether the run is one of many, so that finding no start is its own failure and not an error.
     shared: bool
+    # The sizes that the user gave, with NaN for the other variables.
+    sizes: Array | None = None
 
 
 class _Restarting(NamedTuple):
@@ -81,11 +101,14 @@ class Compiled:
         self.leaves = Leaves(objective, [stated.source for stated in constraints], integers)
         self._smooth = smooth
         self.compilations = 0
+        self._compiling = 0.0
         self.stored: Result | None = None
         self._checked_symmetry = False
         self._objective, self.sign, self._constraints = (objective if sign > 0 else -objective, sign, constraints)
         self._marking: Marking | None = None
         self._model: Model | None = None
+        self.scaling: ModelScaling | None = None
+        self._applied: ModelScaling | None = None
         self._release: Callable[[], object] = lambda: None
         self._built_in, self._built_with = np.zeros(0, np.intp), np.zeros(0)
 
@@ -94,14 +117,33 @@ class Compiled:
             self._marking = Marking(self._objective, self._constraints, self._smooth)
         return self._marking
 
-    @property
+    @cached_property
     def is_convex(self) -> bool:
         return all(site.kind == EXACT for site in self.marking().sites)
 
-    def bind(self, theta: Array) -> Model:
+    @cached_property
+    def has_exponentials(self) -> bool:
+        roots = [self._objective, *(arg for stated in self._constraints for arg in stated.args)]
+        return any(isinstance(node, cp.exp | cp.logistic | cp.xexp) for node in walk(roots))
+
+    def rescale(self, scaling: ModelScaling | None) -> None:
+        """Have the model in this scaling from now on."""
+        self.scaling = scaling
+
+    def model_for(self, theta: Array) -> Model:
+        """Return the model in its scaling, but not yet bound."""
         model = self._model
         if model is None or (len(self._built_in) and (theta[self._built_in] != self._built_with).any()):
             model = self._compile(theta)
+        if self.scaling is not self._applied:
+            scaling = self._applied = self.scaling
+            for stage in (*model.marks.stages, *model.measure.tape.stages):
+                stage.kernel.sizes = np.ones(stage.kernel.inputs)
+            model.rescale(scaling and units_for(model, scaling, theta if scaling.theta is None else scaling.theta))
+        return model
+
+    def bind(self, theta: Array) -> Model:
+        model = self.model_for(theta)
         undefined = model.bind(theta)
         if undefined is not None:
             raise ModelError(f"{describe(undefined)} is NaN or infinite for these parameter values.")
@@ -110,10 +152,19 @@ class Compiled:
             self._checked_symmetry = True
         return model
 
+    def by_cvxpy(self, theta: Array, x: Array) -> list[Array]:
+        """Return CVXPY's own values of the objective, and then of each constraint's arguments."""
+        with self.leaves.x.assigned(x), self.leaves.theta.assigned(theta):
+            done: dict[int, Any] = {}
+            groups = [[self._objective], *(stated.args for stated in self._constraints)]
+            return [join([_value_or_nan(expr, done) for expr in group], float) for group in groups]
+
     def _compile(self, theta: Array) -> Model:
+        began = time.perf_counter()
         with self.leaves.theta.assigned(theta):
             self._model = model = Model(self.marking(), self.leaves)
         self.compilations += 1
+        self._applied = None
         # The cached structures point back at the model, which would keep its arrays until a garbage collection.
         self._release()
         self._release = weakref.finalize(self, model.forget)
@@ -126,12 +177,13 @@ class Compiled:
         variables = {v.id: (v.name(), x.entries[v.id].reshape(v.shape, order="F")) for v in x.leaves}
         duals = {c.source.id: c.dual_layout(first) for c, first in zip(self._constraints, model.first_rows)}
         self.directory = Directory(variables, duals)
+        self._compiling += time.perf_counter() - began
         return model
 
     def _check_symmetry(self, model: Model) -> None:
         x, tape = np.random.default_rng(0).uniform(0.5, 1.5, model.n), model.measure.tape
         for site in (site for site in model.sites if site.kind == INVERSE):
-            with self.leaves.x.assigned(x), self.leaves.theta.assigned(model.theta):
+            with self.leaves.x.assigned(x * model.variable_units), self.leaves.theta.assigned(model.theta):
                 if _is_asymmetric(dense(site.expr.args[0].value)):
                     raise ModelError(f"{describe(site.expr)} needs a symmetric matrix. Declare it with symmetric=True.")
         matrices = [k for k, stated in enumerate(self._constraints) if stated.is_matrix]
@@ -170,35 +222,51 @@ class Compiled:
             for variable, value in zip(constraint.dual_variables, parts):
                 variable.save_value(value)
 
+    def tree(self, theta: Array) -> Tree:
+        """Return the problem for these parameters, on this rank alone."""
+        columns, thetas = self._columns, theta[None]
+        node = Node(self, self.rescale, 1, *columns, _FIRST, lambda _: thetas, _ONE, lambda: theta)
+        return Tree([node], self.leaves.x.size, ALONE)
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        return np.arange(self.leaves.x.size), np.zeros(self.leaves.x.size, np.intp)
+
+    def first_scaling(self, theta: Array, given: Array, sizes: Array | None) -> Scaling | None:
+        self.bind(theta)
+        return first_scaling(self.tree(theta), given, sizes)
+
     def run(
-        self, plan: Plan, theta: Array, given: Array, start: int = 0, checkpoint: Checkpoint | None = None
+        self,
+        plan: Plan,
+        theta: Array,
+        given: Array,
+        start: int = 0,
+        checkpoint: Checkpoint | None = None,
+        scaling: Callable[[], Scaling | None] | None = None,
+        thorough: bool = True,
     ) -> Result:
-        """Solve for these parameters, from the given values or from random start number `start`."""
-        began, options, solver = time.perf_counter(), plan.options, plan.solver
-        compilations, solver.recoveries = self.compilations, 0
-        model = self.bind(theta)
-        compiling = time.perf_counter() - began if self.compilations > compilations else 0.0
-        model.seconds = seconds = {"compile": compiling, "solver": 0.0, "derivatives": 0.0}
+        """Solve for these parameters, from the given values or from random start number `start`.
+
+        Runs that share a `scaling` give what returns it. `thorough` is that of the judge.
+        """
+        began, solver = time.perf_counter(), plan.solver
+        solver.recoveries = 0
+        model = self.model_for(theta)
+        model.seconds = seconds = {"compile": self._take_compile_time(), "solver": 0.0, "derivatives": 0.0}
         solver.require(model.form.cones)
-
-        def observe(row: Iteration, x: Array) -> bool:
-            assert options.callback is not None
-            with self.leaves.x.assigned(x), self.leaves.theta.assigned(theta):
-                answer = options.callback(dataclasses.replace(row, _point=(self.directory, x)))
-            return asks_to_stop(answer)
-
-        context = self.context(model, solver, options, given, start)
-        method = _Restarting(plan.method) if checkpoint and model.outside else plan.method
+        scaling = scaling or partial(self.first_scaling, theta, given, plan.sizes)
+        set_up = partial(self._round, plan, theta, start, checkpoint)
         while True:
+            judge = Judge(self.tree(theta), given, plan.sizes, plan.options.feasibility, thorough)
             try:
                 if plan.limits.runs and plan.limits.is_over:
                     cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()
-                    ending = Ending(nowhere(given), *cut_short(cause, plan.limits), [])
+                    best = self._unsolved(theta, given, *cut_short(cause, plan.limits))
+                    ending = Ending(best, best.status, best.message, [])
                     break
-                keeper = Keeper(checkpoint) if checkpoint else None
-                ending = drive(
-                    method, context, options, plan.limits, self.sign, observe if options.callback else None, keeper
-                )
+                first = checkpoint.scaling(scaling) if checkpoint else scaling()
+                ending = solve_in_rounds(judge, first, set_up, plan.limits, self.sign)
                 break
             except PatternGrew:
                 model.forget_patterns()
@@ -206,11 +274,10 @@ class Compiled:
             except NoStart as error:
                 if not plan.shared:
                     raise
-                ending = Ending(nowhere(given), Status.LOCALLY_INFEASIBLE, str(error), [])
+                best = self._unsolved(theta, given, *verdict(Claim.LOCALLY_INFEASIBLE, str(error), Findings(False)))
+                ending = Ending(best, best.status, best.message, [])
                 break
         best, status, message, history, _ = ending
-        if best.value != best.value:
-            best = context.report(model.point(best.x))
         if solver.recoveries:
             message += f" The solver needed a second attempt on {solver.recoveries} subproblems."
         seconds["total"] = time.perf_counter() - began
@@ -230,3 +297,33 @@ class Compiled:
             best.z,
             self.directory,
         )
+
+    def _take_compile_time(self) -> float:
+        seconds, self._compiling = self._compiling, 0.0
+        return seconds
+
+    def _unsolved(self, theta: Array, given: Array, status: Status, message: str) -> Report:
+        self.rescale(None)
+        point = self.bind(theta).point(np.nan_to_num(given))
+        return Report(point.x, point.value, point.violation, False, status=status, message=message)
+
+    def _round(self, plan: Plan, theta: Array, start: int, checkpoint: Checkpoint | None, given: Array) -> Round:
+        model, options = self.bind(theta), plan.options
+        context = self.context(model, plan.solver, options, given, start)
+        units = 1.0 if self.scaling is None else model.variable_units
+
+        def observe(row: Iteration, x: Array) -> bool:
+            assert options.callback is not None
+            with self.leaves.x.assigned(x * units), self.leaves.theta.assigned(theta):
+                answer = options.callback(dataclasses.replace(row, _point=(self.directory, x * units)))
+            return asks_to_stop(answer)
+
+        def whole(state: Any, report: Report) -> Report:
+            if report.value == report.value:
+                return report
+            return ended(context.report(model.point(report.x)), report.status, report.message)
+
+        method = _Restarting(plan.method) if checkpoint and model.outside else plan.method
+        keeper = Keeper(checkpoint, method=plan.name) if checkpoint else None
+        duals = 1.0 if self.scaling is None else model.dual_units
+        return Round(method, context, options, units, whole, duals, observe if options.callback else None, keeper)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from scpdecomp.problems.scenarios import ScenarioTable
 from scpdecomp.runtime.fingerprint import Fingerprint
@@ -37,9 +36,7 @@ def first_loaded(table: ScenarioTable | None, is_owner: bool, gather: Any) -> An
     """Return the first scenario's parameters on all ranks, if they come from a function."""
     if table is None or table.arrays or not table.count:
         return None
-    return next(
-        theta for theta in gather(lambda: table.thetas(np.zeros(1, np.intp)) if is_owner else None) if theta is not None
-    )
+    return next(theta for theta in gather(lambda: table.fingerprinted() if is_owner else None) if theta is not None)
 
 
 def settings(name: Any, solver: Any, common: Mapping[str, Any], own: Mapping[str, Any], **more: Any) -> dict[str, Any]:

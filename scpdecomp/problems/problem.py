@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +16,7 @@ from scpdecomp.problems import choice, identity
 from scpdecomp.problems.compiled import Compiled, Plan
 from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
 from scpdecomp.problems.sharing import best_of, run_all
+from scpdecomp.problems.sizes import ScenarioScalings, laid_out, stated_sizes
 from scpdecomp.problems.tracker import Tracker
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint, opened
@@ -26,6 +28,9 @@ from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.explain import Explanation, explain
+
+# Of a batch, about so many scenarios are also evaluated by CVXPY itself.
+_CHECKED_SCENARIOS = 4
 
 
 def checked_constraints(constraints: Any) -> list[cp.Constraint]:
@@ -105,6 +110,7 @@ class Problem:
         checkpoint: Any = None,
         comm: Any = None,
         starts: int = 1,
+        scale: Mapping[cp.Variable, Any] | None = None,
         **options: Any,
     ) -> Result:
         """Solve the problem, and set the variables' ``value`` and the constraints' ``dual_value``.
@@ -136,6 +142,8 @@ class Problem:
             The ranks that share the starts: by default the world under a launcher. One start is always local.
         starts : int
             The number of starts: the variables' values first, then random ones. The best result is returned.
+        scale : dict, optional
+            ``{variable: size}`` gives a variable's typical size, as a number or an array. It is a hint, and never needed.
         **options
             The method's own options.
         """
@@ -146,15 +154,20 @@ class Problem:
         ranks, leaves = Ranks(comm, alone=starts == 1), self._compiled.leaves
 
         def prepare() -> tuple[Plan, Array, Array]:
-            plan = self._plan(method, solver, solver_options, common, options, shared=starts > 1)
+            plan = self._plan(method, solver, solver_options, common, options, scale, shared=starts > 1)
             return plan, leaves.parameter_values(), leaves.start_values()
 
         with catching_signals(), np.errstate(all="ignore"):
             plan, theta, start = prepare() if starts == 1 else ranks.agree(prepare)
             kept = self._opened(checkpoint, ranks, None, (method, solver, common, options), starts)
 
+            if kept and kept.method(method) != method:
+                plan = self._replanned(plan, kept.method(method), options)
+            scaling = cache(lambda: self._compiled.first_scaling(theta, start, plan.sizes))
+
             def run(index: int) -> Result:
-                return self._compiled.run(plan, theta, start if index == 0 else np.full_like(start, np.nan), index)
+                values = start if index == 0 else np.full_like(start, np.nan)
+                return self._compiled.run(plan, theta, values, index, scaling=scaling)
 
             if kept and (finished := kept.finished()):
                 result = self._as_own(finished)[0]
@@ -187,6 +200,7 @@ class Problem:
         checkpoint: Any = None,
         comm: Any = None,
         starts: int = 1,
+        scale: Mapping[cp.Variable, Any] | None = None,
         **options: Any,
     ) -> Batch:
         """Solve the problem for each scenario, spread over the ranks. Every rank gets every result.
@@ -199,6 +213,8 @@ class Problem:
             ``{parameter: array}`` with one row for each scenario. Other parameters keep their value.
         method, solver, solver_options, tol, max_iters, time_limit, seed, callback, checkpoint, comm, starts, **options
             As in `solve`.
+        scale : dict, optional
+            As in `solve`.
         verbose : bool
             Show a progress bar.
         """
@@ -207,24 +223,28 @@ class Problem:
         ranks = Ranks(comm)
         plan, table, start = ranks.agree(
             lambda: (
-                self._plan(method, solver, solver_options, common, options, shared=True),
+                self._plan(method, solver, solver_options, common, options, scale, shared=True),
                 ScenarioTable(scenarios, self._compiled.leaves),
                 self._compiled.leaves.start_values(),
             )
         )
         compiled, drawn = self._compiled, np.full_like(start, np.nan)
+        spacing = -(-table.count // _CHECKED_SCENARIOS)
 
         def run(index: int) -> Result:
             theta = table.theta(index)
+            scaling = scalings.of(theta)
+            thorough = index % spacing == 0
             if starts == 1:
-                return compiled.run(plan, theta, start)
-            runs = [compiled.run(plan, theta, drawn if k else start, k) for k in range(starts)]
+                return compiled.run(plan, theta, start, scaling=scaling, thorough=thorough)
+            runs = [compiled.run(plan, theta, drawn if k else start, k, None, scaling, thorough) for k in range(starts)]
             return best_of(runs, self._sign, plan.options.feasibility, checkpoint is not None)
 
         with catching_signals(), np.errstate(all="ignore"):
             kept = self._opened(checkpoint, ranks, table, (method, solver, common, options), starts)
             if kept and (finished := kept.finished()):
                 return Batch(self._as_own(finished))
+            scalings = ScenarioScalings(compiled, table, ranks, start, plan.sizes)
             batch = Batch(self._share(ranks, plan, table.count, "scenario", run, verbose, kept))
             if kept:
                 kept.close(batch, all(result.status not in UNFINISHED for result in batch))
@@ -273,6 +293,7 @@ class Problem:
         solver_options: Mapping[str, Any] | None,
         common: Mapping[str, Any],
         own: Mapping[str, Any],
+        scale: Any,
         shared: bool,
     ) -> Plan:
         began, options = time.perf_counter(), Options(**common)
@@ -282,7 +303,14 @@ class Problem:
         backend = Solver(solver, solver_options, threads=int(shared))
         limits = Limits(began + options.time_limit)
         backend.check = limits.check
-        return Plan(name, configured, options, backend, limits, shared)
+        sizes = stated_sizes(scale, self._compiled.leaves.x.leaves)
+        return Plan(
+            name, configured, options, backend, limits, shared, sizes and laid_out(sizes, self._compiled.leaves.x)
+        )
+
+    def _replanned(self, plan: Plan, method: str, own: Mapping[str, Any]) -> Plan:
+        name, configured = choice.choose(method, self._compiled.marking().sites, own)
+        return plan._replace(name=name, method=configured)
 
     def _opened(
         self, path: Any, ranks: Ranks, table: ScenarioTable | None, arguments: tuple[Any, ...], starts: int

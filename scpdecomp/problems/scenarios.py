@@ -71,6 +71,8 @@ class ScenarioTable:
 
     def __init__(self, data: Any, leaves: Leaves) -> None:
         self._leaves = leaves
+        self._pilot: Array | None = None
+        self._ahead: Array | None = None
         # Their callbacks may read the scenario's parameters.
         self._computed = [p for p in leaves.theta.leaves if isinstance(p, cp.CallbackParam)]
         self._loader = data if isinstance(data, Scenarios) else None
@@ -94,7 +96,21 @@ class ScenarioTable:
         """The ids of the parameters whose own value may not matter. A function may supply any."""
         return set(self._leaves.theta.spans) if self._loader else self.supplied | {p.id for p in self._computed}
 
+    def pilot(self) -> Array:
+        """Return the parameter vector of scenario 0. It is kept, so that a look ahead costs no further load."""
+        if self._pilot is None:
+            self._pilot = self._ahead = self.theta(0)
+        return self._pilot
+
+    def fingerprinted(self) -> Array:
+        """Return the same, but leave the scenario to be loaded again when it is solved."""
+        self._pilot = self.thetas(np.zeros(1, np.intp))[0]
+        return self._pilot[None]
+
     def theta(self, index: int) -> Array:
+        if index == 0 and self._ahead is not None:
+            theta, self._ahead = self._ahead, None
+            return theta
         theta, vector = self._given(index), self._leaves.theta
         if self._computed:
             with vector.assigned(theta):

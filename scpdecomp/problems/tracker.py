@@ -16,11 +16,14 @@ from scpdecomp.methods.sequential.full_step import FullStep, Linearization
 from scpdecomp.methods.sequential.local_model import local_model
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.scenarios import checked
+from scpdecomp.runtime.driver import claim_optimal
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Directory, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.judge import Judge
+from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.leaves import walk
 from scpdecomp.subproblem.model import Point
@@ -78,7 +81,14 @@ class Tracker:
         self.timings = {"solver": 0.0, "derivatives": 0.0, "total": 0.0}
         leaves = compiled.leaves
         self._theta, given = leaves.parameter_values(), leaves.start_values()
-        self._context = compiled.context(compiled.bind(self._theta), solver, options, given, 0)
+        # Multipliers belong to the scaling of the solve that gave them.
+        if z is None:
+            scaling = compiled.first_scaling(self._theta, given, None)
+            compiled.rescale(scaling and scaling.models[0])
+        self._scaling = compiled.scaling
+        model = compiled.bind(self._theta)
+        self._units = model.variable_units
+        self._context = compiled.context(model, solver, options, given / self._units, 0)
         self._ready: Linearization | None = None
         self._old: Linearization | None = None
         self._last: Step | None = None
@@ -93,8 +103,7 @@ class Tracker:
             solver.require(local_model(self._context).plain.cones)
 
         self._timed(None, begin)
-        model = self._context.model
-        self._z = np.zeros(model.form.cones.rows) if z is None else z
+        self._z = np.zeros(model.form.cones.rows) if z is None else z / model.dual_units
         self._multipliers = model.mark_multipliers(self._z)
         self._good = self._x, self._z, self._multipliers
         inside = {node.id for node in walk([site.expr for site in model.sites]) if isinstance(node, cp.Parameter)}
@@ -123,8 +132,9 @@ class Tracker:
             ``{parameter: value}``. Other parameters are read from their ``value``.
         """
         status, message = self._timed(values, self._solve)
-        self._compiled.leaves.x.assign(self._x)
-        return Feedback(status is not None, message, self._x, self._compiled.directory)
+        x = self._x * self._units
+        self._compiled.leaves.x.assign(x)
+        return Feedback(status is not None, message, x, self._compiled.directory)
 
     def step(self, values: Values = None) -> TrackerStep:
         """Do `feedback`, then measure the new point on the true problem and set the constraints' duals.
@@ -156,14 +166,16 @@ class Tracker:
             if not (isinstance(variable, cp.Variable) and variable.id in model.leaves.x.spans and variable.ndim):
                 raise ModelError(f"Cannot shift {variable}: it is not a vector or matrix variable of this problem.")
             index = model.leaves.x.entries[variable.id].reshape(variable.shape, order="F")
-            x[index[:-1]] = self._x[index[1:]]
+            x[index[:-1]] = (self._x * self._units)[index[1:]] / self._units[index[:-1]]
         lengths = {variable.shape[0] - fewer for variable in variables for fewer in (0, 1)}
         for site in model.sites:
             if site.expr.ndim and site.expr.shape[0] in lengths:
                 index = model.entries(site).reshape(site.expr.shape, order="F")
-                multipliers[index[:-1]] = self._multipliers[index[1:]]
+                multipliers[index[:-1]] = (self._multipliers / model.mark_units)[index[1:]] * model.mark_units[
+                    index[:-1]
+                ]
         self._x, self._multipliers, self._point, self._ready, self._last = x, multipliers, None, None, None
-        model.leaves.x.assign(x)
+        model.leaves.x.assign(x * self._units)
 
     def _timed(self, values: Values, work: Callable[[], T]) -> T:
         began = time.perf_counter()
@@ -197,6 +209,7 @@ class Tracker:
                 self._ready = None
         elif self._context.model.theta is self._theta:
             return
+        self._compiled.rescale(self._scaling)
         model, self._theta = self._compiled.bind(theta), theta
         if model is not self._context.model:
             self._context = self._compiled.context(model, self._solver, self._options, self._x, 0)
@@ -237,6 +250,16 @@ class Tracker:
         self._old, self._last, self._ready, self._point = ready, step, None, None
         return None, "One convex subproblem was solved."
 
+    def _judged(self, point: Point, stationarity: float) -> tuple[Status, str] | None:
+        """Return `converged` if the judge grants it. The tracker's point stays where it is in any case."""
+        tree = self._compiled.tree(self._theta)
+        tree.scaling = self._scaling and Scaling([self._scaling], np.zeros(0))
+        report = self._context.report(point)
+        report.stationarity = stationarity
+        claim_optimal(report, max(abs(point.value), 1.0), self._context.tol, "The optimality conditions hold.")
+        judged = Judge(tree, self._x * self._units, None, self._options.feasibility).where_it_stands(report)
+        return (Status.CONVERGED, judged.message) if judged.status is Status.CONVERGED else None
+
     def _step(self) -> TrackerStep:
         context, verdict = self._context, UNJUDGED
         status, message = self._solve()
@@ -251,10 +274,11 @@ class Tracker:
             short = largest((point.x - self._old.point.x) / self._old.scale) <= np.sqrt(context.tol)
             if (short or not context.model.ny) and context.feasible(point) and (ready := self._prepared()) is not None:
                 verdict = self._method.judge(context, self._origin, ready, self._last)
-                if verdict.stationarity <= context.tol:
-                    status, message = Status.CONVERGED, "The optimality conditions hold."
-        compiled = self._compiled
-        figures = compiled.sign * point.value, point.violation, verdict.stationarity
+                if verdict.loose <= context.tol:
+                    status, message = self._judged(point, verdict.loose) or (status, message)
+        compiled, model = self._compiled, context.model
+        violation = point.violation if point.stated_violation is None else point.stated_violation
+        figures = compiled.sign * point.value * model.units.objective, violation, verdict.loose
         result = TrackerStep(
             status,
             message,
@@ -265,8 +289,8 @@ class Tracker:
             compiled.compilations,
             {},
             [],
-            self._x,
-            self._z,
+            self._x * self._units,
+            self._z * model.dual_units,
             compiled.directory,
             failed,
         )

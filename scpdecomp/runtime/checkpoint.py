@@ -61,6 +61,11 @@ class Checkpoint:
         """Return the method to go on with. A run that ``"auto"`` began keeps the one that was chosen then."""
         return (self.content.get("method") or name) if name == "auto" else name
 
+    def scaling(self, otherwise: Callable[[], Any]) -> Any:
+        """Return the scaling that a stored state is in."""
+        has_state = self.restored(lambda: "run" in self.content and self.content["run"]["state"] is not None)
+        return self.content.get("scaling") if has_state else otherwise()
+
     def is_due(self) -> bool:
         return time.perf_counter() >= self._next
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -17,6 +17,7 @@ from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 INTERRUPTED = "Interrupted."
 
@@ -24,7 +25,12 @@ INTERRUPTED = "Interrupted."
 @stored("report")
 @dataclass(slots=True)
 class Report:
-    """What a method says about an iterate. `value` is to be minimised; a `status` ends the run."""
+    """What a method says about an iterate, in the units of its scaling. `value` is to be minimised.
+
+    A `status` ends the run. With a claim of optimality, `stationarity` is relative to the objective's `size`, and is
+    meant to be at most `tol`. `is_minimum` says that the method has also seen no negative curvature there.
+    `stated_violation` is in the user's units, if those are others.
+    """
 
     x: Array
     value: float
@@ -33,19 +39,35 @@ class Report:
     stationarity: float = math.inf
     z: Array | None = None
     bound: float | None = None
-    status: Status | None = None
+    status: Status | Claim | None = None
     message: str = ""
     details: dict[str, float] = field(default_factory=dict)
+    stated_violation: float | None = None
+    size: float = 1.0
+    tol: float = 0.0
+    is_minimum: bool = False
+
+    @property
+    def shown_violation(self) -> float:
+        return self.violation if self.stated_violation is None else self.stated_violation
 
     def rank(self) -> tuple[int, float]:
         """Smaller is better: feasible points by value, then the others by violation."""
         if math.isnan(self.value) or math.isnan(self.violation):
             return 2, 0.0
-        return (0, self.value) if self.feasible else (1, self.violation)
+        return (0, self.value) if self.feasible else (1, self.shown_violation)
 
 
-def ended(report: Report, status: Status, message: str) -> Report:
+def ended(report: Report, status: Status | Claim, message: str) -> Report:
     return replace(report, status=status, message=message)
+
+
+def claim_optimal(report: Report, size: float, tol: float, message: str) -> Report:
+    report.status = Claim.OPTIMAL
+    report.message = message
+    report.size = size
+    report.tol = tol
+    return report
 
 
 def nowhere(x: Array) -> Report:
@@ -63,10 +85,17 @@ class Method(Protocol):
 
 class Ending(NamedTuple):
     best: Report
-    status: Status
+    status: Status | Claim
     message: str
     history: list[Iteration]
     state: Any = None
+
+
+class View(NamedTuple):
+    """What turns a report's value and x into the user's."""
+
+    value: float = 1.0
+    x: Array | float = 1.0
 
 
 def asks_to_stop(answer: Any) -> bool:
@@ -89,26 +118,31 @@ class Keeper(NamedTuple):
     """Keeps one run under a `name` in a checkpoint.
 
     A method's state is stored as it is, unless the method has `save` and `resume`. If a report's x is spread over the
-    ranks, `whole` and `own` lead to and from a vector that does not depend on their number.
+    ranks, `whole` and `own` lead to and from a vector that does not depend on their number. The `method`'s name and
+    the `scaling` are stored beside the state. Unless it `resumes`, what is there already belongs to an earlier run.
     """
 
     checkpoint: Checkpoint
     name: str = "run"
     whole: Callable[[Array], Array] = _same
     own: Callable[[Array], Array] = _same
+    method: str | None = None
+    scaling: Any = None
+    resumes: bool = True
 
     def save(self, method: Any, context: Any, state: Any, last: Report, best: Report, history: list[Iteration]) -> None:
         def parts() -> dict[str, Any]:
             reports = [replace(report, x=self.whole(report.x), status=None) for report in (last, best)]
             saved = method.save(context, state) if hasattr(method, "save") else state
-            return {self.name: {"state": saved, "reports": reports, "history": packed_history(history)}}
+            run = {"state": saved, "reports": reports, "history": packed_history(history)}
+            return {self.name: run, "method": self.method, "scaling": self.scaling}
 
         self.checkpoint.write(parts)
 
     def resume(self, method: Any, context: Any) -> tuple[Any, Report, Report, list[Iteration]] | None:
         def restored() -> tuple[Any, Report, Report, list[Iteration]] | None:
             stored = self.checkpoint.content.get(self.name)
-            if stored is None or stored["state"] is None:
+            if stored is None or stored["state"] is None or not self.resumes:
                 return None
             state, (last, best) = stored["state"], (replace(own, x=self.own(own.x)) for own in stored["reports"])
             if hasattr(method, "resume"):
@@ -123,19 +157,28 @@ def drive(
     context: Any,
     options: Options,
     limits: Limits,
-    sign: float,
+    view: View,
     observe: Callable[[Iteration, Array], Any] | None,
     keeper: Keeper | None = None,
+    review: Callable[[Any, Report, int], Report] | None = None,
+    history: Sequence[Iteration] = (),
 ) -> Ending:
-    """Iterate until the method or a limit ends the run. `sign` turns values into the user's."""
-    began, ranks, resumed = time.perf_counter(), limits.ranks, keeper and keeper.resume(method, context)
+    """Iterate until the method or a limit ends the run. The `history` of earlier runs goes on.
+
+    `review` sees each state and report with the number of iterations, and may give or take away its status.
+    """
+    ranks, history = limits.ranks, list(history)
+    began = time.perf_counter()
+    resumed = keeper and keeper.resume(method, context)
     limits.runs += 1
     if resumed:
         state, report, best, history = resumed
-        began -= history[-1].time if history else 0.0
     else:
         state, report = method.start(context)
-        best, history = report, []
+        best = report
+    if review is not None and report.status is not None:
+        report = review(state, report, len(history))
+    began -= history[-1].time if history else 0.0
     status, message = report.status, report.message
     try:
         while status is None:
@@ -150,10 +193,14 @@ def drive(
                 keeper.save(method, context, state, report, best, history)
             before, limits.stepping = report.x, True
             state, report = method.step(context, state)
-            status, message, limits.stepping = report.status, report.message, False
-            if status is Status.CONVERGED or report.rank() <= best.rank():
+            limits.stepping = False
+            if review is not None:
+                report = review(state, report, len(history) + 1)
+            status, message = report.status, report.message
+            if status is Claim.OPTIMAL or report.rank() <= best.rank():
                 best = report
-            figures = sign * report.value, report.violation, report.stationarity, largest(report.x - before)
+            step = largest((report.x - before) * view.x)
+            figures = view.value * report.value, report.shown_violation, report.stationarity, step
             row = Iteration(len(history) + 1, *figures, time.perf_counter() - began, report.details)
             if options.verbose:
                 progress.say_iteration(row, history[-1] if history else None)

@@ -201,6 +201,10 @@ class Ranks:
         return kinds, f"On {place}: {type(error).__name__}: {error}"
 
 
+# A process that works by itself.
+ALONE = Ranks(alone=True)
+
+
 def _rebuild(kinds: list[bytes], message: str) -> BaseException:
     """Return an exception of the nearest class that takes a message, so that ``except`` clauses still match."""
     for kind in kinds:

@@ -12,6 +12,7 @@ from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.runtime.driver import Report, cut_short
 from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome
 from scpdecomp.solvers.highs import ALL_NODES, Answer, Highs, Rows, no_answer, proven_bound
@@ -91,11 +92,11 @@ def verdict_on(answer: Answer, report: Report, size: float, tol: float, limits: 
         report.bound = min(answer.bound, report.value) if report.feasible else answer.bound
         report.stationarity = abs(report.value - answer.bound) / size if answer.found else math.inf
     if report.feasible and report.stationarity <= tol:
-        return Status.CONVERGED, "The whole problem is solved."
+        return Claim.OPTIMAL, "The whole problem is solved."
     if answer.outcome is Outcome.INFEASIBLE:
-        return Status.INFEASIBLE, "The constraints contradict each other."
+        return Claim.INFEASIBLE, "The constraints contradict each other."
     if answer.outcome is Outcome.UNBOUNDED:
-        return Status.UNBOUNDED, "The objective improves without limit along a feasible ray."
+        return Claim.UNBOUNDED, "The objective improves without limit along a feasible ray."
     if interrupted or late:
         return cut_short(KeyboardInterrupt() if interrupted else OutOfTime(), limits)
     if answer.found:

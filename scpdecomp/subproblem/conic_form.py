@@ -1,5 +1,6 @@
 """Runs CVXPY's compiler and reads its tensors. No other file depends on how CVXPY stores them."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ class ConicForm:
         slot, parameter, coefficient = _entries(program.A)
         col, row = np.divmod(slot, max(m, 1))
         in_A = col < n
-        self.A, A_index = _compress(row[in_A], column[col[in_A]], (m, self.width))
+        self.A, A_index = _compress(*_with_room_to_shift(row[in_A], column[col[in_A]], self.cones), (m, self.width))
+        A_index = A_index[: in_A.sum()]
         P_slot, P_parameter, P_coefficient = _entries(program.P)
         self.P, P_index = _compress(column[P_slot % n], column[P_slot // n], (self.width, self.width))
         q_slot, q_parameter, q_coefficient = _entries(program.q)
@@ -61,7 +63,7 @@ class ConicForm:
         parameters = [P_parameter, q_parameter, parameter[in_A], parameter[~in_A]]
         coefficients = [P_coefficient, q_coefficient, -coefficient[in_A], coefficient[~in_A]]
         pattern = Pattern(join(targets), source[join(parameters)], (total, inputs + 1))
-        self._numbers = LinearMap(pattern, join(coefficients, float))
+        self._stated = self._numbers = LinearMap(pattern, join(coefficients, float))
 
         firsts = offsets([sum(arg.size for arg in constraint.args) for constraint in program.constraints])
         spans = {constraint.id: range(*ends) for constraint, *ends in zip(program.constraints, firsts, firsts[1:])}
@@ -69,8 +71,20 @@ class ConicForm:
         # CVXPY drops constraints of size zero.
         self.rows = {c.id: spans.get(renamed.get(c.id, c.id), range(0)) for c in problem.constraints}
 
-    def numbers(self, parameters: Array) -> Numbers:
-        values = self._numbers(np.concatenate([(1.0,), parameters]))
+    def rescale(self, maps: Sequence[sp.csr_array] = ()) -> None:
+        """Apply these maps in turn to the stated values, listed as in `Numbers`."""
+        self._numbers = self._stated
+        self.__dict__.pop("_tensor", None)
+        if maps:
+            tensor = self._stated.pattern.matrix(self._stated.values)
+            for matrix in maps:
+                tensor = matrix @ tensor
+            entries = tensor.tocoo()
+            pattern = Pattern(entries.row.astype(np.intp), entries.col.astype(np.intp), entries.shape)
+            self._numbers = LinearMap(pattern, entries.data)
+
+    def numbers(self, parameters: Array, as_stated: bool = False) -> Numbers:
+        values = (self._stated if as_stated else self._numbers)(np.concatenate([(1.0,), parameters]))
         _, at_q, at_A, at_b, _ = self._ends
         return Numbers(values[:at_q], values[at_q : at_A - 1], values[at_A - 1], values[at_A:at_b], values[at_b:])
 
@@ -94,6 +108,15 @@ def _cones(dims: Any) -> Cones:
         + [Cone(conic.POWER, 3, alpha) for alpha in dims.p3d]
         + [Cone(conic.POWER_ND, len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd]
     )
+
+
+def _with_room_to_shift(rows: Indices, cols: Indices, cones: Cones) -> tuple[Indices, Indices]:
+    """Append the entries that let a multiple of each exponential cone's second row be added to its first."""
+    second_rows = [first + 1 for cone, first in zip(cones.cones, cones.starts) if cone.kind == conic.EXP]
+    if not second_rows:
+        return rows, cols
+    shifted = np.isin(rows, second_rows)
+    return join([rows, rows[shifted] - 1]), join([cols, cols[shifted]])
 
 
 def _placement(size: int, theirs: dict[int, int], ours: dict[int, slice]) -> Indices:

@@ -39,7 +39,9 @@ def _placed(model: Model, terms: list[Term]) -> sp.coo_array | None:
         for place, slope in zip(places, slopes(model, term.site.expr.args)):
             for k, index in enumerate(model.leaves.x.symmetric()):
                 if len(index) == place.shape[1] and slope.nnz and np.isin(slope.indices, index).all() and place.any():
-                    L, (i, j, factor) = (sp.csr_array(place / np.linalg.norm(place, 2)), conic.triangle(len(place)))
+                    scaled = place * np.sqrt(model.variable_units[index.diagonal()])
+                    L = sp.csr_array(scaled / np.linalg.norm(scaled, 2))
+                    i, j, factor = conic.triangle(len(place))
                     (used,) = np.nonzero(index.ravel() >= 0)
                     expand = sp.csr_array(
                         (np.ones(len(used)), (used, index.ravel()[used])), shape=(index.size, model.n)

@@ -13,13 +13,14 @@ from scpdecomp.arrays import Array, Indices, join, offsets, scatter
 from scpdecomp.marks.outside import Outside
 from scpdecomp.runtime.records import stored
 from scpdecomp.solvers import conic
-from scpdecomp.subproblem.conic_form import ConicForm
+from scpdecomp.subproblem.conic_form import ConicForm, Numbers
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.derivatives.tape import Derivatives, Tape
 from scpdecomp.subproblem.leaves import Leaves, walk
 from scpdecomp.subproblem.lifting import Lifting
-from scpdecomp.subproblem.marking import EXACT, Marking, Site
+from scpdecomp.subproblem.marking import EXACT, OVERESTIMATE, Marking, Site
 from scpdecomp.subproblem.measure import Measure
+from scpdecomp.subproblem.units import Units
 
 _NOTHING = np.zeros(0)
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
@@ -29,7 +30,10 @@ _ROUNDING = 1e-13
 @stored("point")
 @dataclass(slots=True)
 class Point:
-    """The user's problem at `x`. `y` holds the true values of the marks."""
+    """The user's problem at `x`. `y` holds the true values of the marks.
+
+    All is scaled, apart from `stated_violation`, which is in the user's units if those are others.
+    """
 
     x: Array
     y: Array
@@ -38,6 +42,7 @@ class Point:
     violation: float
     work: Array
     derivatives: Derivatives | None = None
+    stated_violation: float | None = None
 
     @property
     def finite(self) -> bool:
@@ -50,6 +55,8 @@ class Model:
     `x` holds the user's variables and `aux` CVXPY's own. Constraints with an approximated part are
     *elastic*: a subproblem may let them be violated. All others hold at every iterate.
     The parameters must have values while it is built; `bind` then sets them for the arrays.
+
+    After `rescale`, all that it takes and gives is in multiples of its `units`, apart from the parameters.
     """
 
     def __init__(self, marking: Marking, leaves: Leaves) -> None:
@@ -61,6 +68,7 @@ class Model:
         self._site_numbers = {id(site): k for k, site in enumerate(self.sites)}
         self.ny = int(self.site_starts[-1])
         self.has_matrix_marks = any(site.in_matrix for site in self.sites)
+        self.has_overestimates = any(site.kind == OVERESTIMATE for site in self.sites)
         self.inexact = self.mask([site for site in self.sites if site.kind != EXACT])
         self.seconds = {"solver": 0.0, "derivatives": 0.0}
 
@@ -71,6 +79,7 @@ class Model:
         inputs = index | {site.placeholder.id: fixed + self.n + self.entries(site) for site in self.sites}
         self.measure = Measure(marking.objective, self.constraints, inputs, fixed, self.n + self.ny)
         self._compile(index)
+        self.units = Units(np.ones(self.form.width), np.ones(self.form.cones.rows))
         nodes = walk([site.expr for site in self.sites])
         self.outside = [node.wiring.function for node in nodes if isinstance(node, Outside)]
 
@@ -86,8 +95,10 @@ class Model:
         # The row and the violation of each entry of the elementwise constraints.
         self.entry_rows = join([first + np.arange(span.stop - span.start) for first, span in spans])
         self.entry_violations = join([np.arange(span.start, span.stop) for _, span in spans])
-        # Structures built on this model: those in `bound_cache` depend on the parameters' values.
+        # Structures built on this model: those in `scaled_cache` depend on the units, and those in `bound_cache` on
+        # the parameters' values as well.
         self.cache: dict[Any, Any] = {}
+        self.scaled_cache: dict[Any, Any] = {}
         self.bound_cache: dict[Any, Any] = {}
 
     def _compile(self, index: dict[int, Indices]) -> None:
@@ -124,8 +135,41 @@ class Model:
         alone = np.bincount(A.rows, minlength=A.shape[0]) == 1
         return np.flatnonzero((alone & inequality)[A.rows] & (A.cols < self.n))
 
+    def rescale(self, units: Units | None) -> None:
+        """Go over to these units, or back to the user's. The parameters must then be bound again."""
+        self.scaled_cache, self.bound_cache = {}, {}
+        if units is None:
+            self.units = Units(np.ones(self.form.width), np.ones(self.form.cones.rows))
+            self.marks.rescale()
+            self.measure.rescale()
+            self.form.rescale()
+            return
+        self.units = units
+        inputs = units.columns[: self.n + self.ny]
+        of_values = np.full(self.measure.tape.size, units.objective)
+        for k, first in enumerate(self.first_rows):
+            of_values[self.measure.members[k]] = units.rows[
+                first + _rows_of(self.constraints[k].kind, self.measure.members[k])
+            ]
+        self.marks.rescale(inputs[: self.n], inputs[self.n :])
+        self.measure.rescale(inputs, of_values)
+        self.form.rescale(units.maps(self.form.P, self.form.A))
+
+    @property
+    def dual_units(self) -> Array:
+        """What takes the multipliers of the user's constraints to the user's units."""
+        return self.units.objective / self.units.rows
+
+    @property
+    def variable_units(self) -> Array:
+        return self.units.columns[: self.n]
+
+    @property
+    def mark_units(self) -> Array:
+        return self.units.columns[self.n : self.n + self.ny]
+
     def forget(self) -> None:
-        self.cache, self.bound_cache = {}, {}
+        self.cache, self.scaled_cache, self.bound_cache = {}, {}, {}
 
     def forget_patterns(self) -> None:
         """Start again from the sparsity that the external functions now have."""
@@ -142,6 +186,11 @@ class Model:
         mask[join([self.entries(site) for site in sites])] = True
         return mask
 
+    def stated_numbers(self, theta: Array) -> Numbers:
+        """Return the compiled form's values in the user's units."""
+        derived = self._derived.values(self._derived.run(theta, _NOTHING))
+        return self.form.numbers(np.concatenate([theta, derived]), as_stated=True)
+
     def bind(self, theta: Array) -> cp.Expression | None:
         """Set the parameters. Return a function of them that is not finite, if there is one."""
         self.theta = inputs = theta
@@ -157,14 +206,16 @@ class Model:
     def bounds(self) -> tuple[Array, Array]:
         """Return the lower and upper bounds that the constraints put on single variables."""
         if "bounds" not in self.bound_cache:
-            entries = self._bound_entries
-            cols, factor = self.bound_columns, self.numbers.A[entries]
-            limit = self.numbers.b[self.bound_rows] / factor
-            lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
-            np.maximum.at(lower, cols, np.where(factor < 0, limit + 0.0, -np.inf))
-            np.minimum.at(upper, cols, np.where(factor > 0, limit, np.inf))
-            self.bound_cache["bounds"] = lower, upper
+            self.bound_cache["bounds"] = self.bounds_in(self.numbers)
         return self.bound_cache["bounds"]
+
+    def bounds_in(self, numbers: Numbers) -> tuple[Array, Array]:
+        cols, factor = self.bound_columns, numbers.A[self._bound_entries]
+        limit = numbers.b[self.bound_rows] / factor
+        lower, upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        np.maximum.at(lower, cols, np.where(factor < 0, limit + 0.0, -np.inf))
+        np.minimum.at(upper, cols, np.where(factor > 0, limit, np.inf))
+        return lower, upper
 
     def margins(self, point: Point) -> Array:
         """Return, for each row, the distance up to one that the point keeps inside the convex matrix inequalities."""
@@ -187,12 +238,16 @@ class Model:
         if self.ny:
             work = self.marks.run(self.theta, x)
             y = self.marks.values(work)
-        value, excess = self.measure(self.theta, np.concatenate([x, y]) if self.ny else x)
-        violation = float(np.maximum.reduce(excess, initial=0.0))
+        measure = self.measure
+        values = measure.tape.values(measure.tape.run(self.theta, np.concatenate([x, y]) if self.ny else x))
+        excess = measure.excess(values)
+        point = Point(x, y, float(values[0]), excess, float(np.maximum.reduce(excess, initial=0.0)), work)
         if self.ny and not np.isfinite(y).all():
-            violation = np.inf
+            point.violation = np.inf
+        elif measure.units is not None:
+            point.stated_violation = float(np.maximum.reduce(measure.as_stated(values, excess), initial=0.0))
         self.seconds["derivatives"] += time.perf_counter() - began
-        return Point(x, y, value, excess, violation, work)
+        return point
 
     def jacobian(self, point: Point) -> Array:
         """Return the values of the marks' Jacobian, whose pattern is ``marks.jacobian_pattern``."""
@@ -241,3 +296,13 @@ class Model:
         """Return the derivative of the Lagrangian with respect to y."""
         A, span = self.form.A, slice(self.n, self.n + self.ny)
         return cost * self.numbers.q[span] + scatter(A.cols, self.numbers.A * z[A.rows], A.shape[1])[span]
+
+
+def _rows_of(kind: str, members: Indices) -> Indices:
+    """Return, for each of a constraint's values, the row of the compiled form that holds it, counted from its first."""
+    if kind != conic.PSD:
+        return np.arange(members.size).reshape(members.shape)
+    i, j, _ = conic.triangle(members.shape[1])
+    rows = np.empty(members.shape, np.intp)
+    rows[:, i, j] = rows[:, j, i] = np.arange(len(members) * len(i)).reshape(len(members), -1)
+    return rows

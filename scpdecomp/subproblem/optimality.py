@@ -19,11 +19,21 @@ _SHARE = 1e-3
 
 
 class Residuals(NamedTuple):
-    """The relative size of the gradient; the gap; and how much the objective changes over one variable's scale."""
+    """What the objective could gain along each variable's `slopes`, and the `terms` to judge that against.
 
-    gradient: float
+    `objective_size` is how much the objective changes over one variable's scale. `bound` is the Lagrangian, less what
+    those slopes could gain.
+    """
+
+    slopes: Array
+    terms: Array
     gap: float
     objective_size: float
+    bound: float
+
+    def gradient(self, floor: float) -> float:
+        """Return the relative size of the gradient. No entry is judged against less than the floor."""
+        return largest(self.slopes / np.maximum(self.terms, floor))
 
 
 def residuals(
@@ -31,12 +41,11 @@ def residuals(
     point: Point,
     step: Step,
     scale: Array,
-    unit: float,
     cost: float = 1.0,
     slopes: Array | None = None,
     correction: Array | float = 0.0,
 ) -> Residuals:
-    """Measure at the point. No residual is judged against less than `unit`.
+    """Measure at the point.
 
     `slopes` stands in for the Jacobian, if `correction` is what that leaves out of the gradient.
     """
@@ -66,8 +75,9 @@ def residuals(
     objective_size = largest(through_marks(objective_terms, np.abs(slopes)) * sizes)
     # Large multipliers that cancel one another must not make a residual look small.
     reference = np.clip(through_marks(all_terms, np.abs(slopes)) * reach, _SHARE * objective_size, objective_size)
-    relative = largest(gradient * reach / np.maximum(reference, unit))
+    gains = np.abs(gradient * reach)
     gap = cost * point.value - lagrangian
     # Where multipliers are huge, even a violation within the tolerance buys a false value.
     bought = cost * float(np.abs(z[model.entry_rows]) @ np.maximum(point.excess[model.entry_violations], 0))
-    return Residuals(relative, bought if bought > abs(gap) and cost else gap, objective_size)
+    gap = bought if bought > abs(gap) and cost else gap
+    return Residuals(gains, reference, gap, objective_size, float(lagrangian - gains.sum()))

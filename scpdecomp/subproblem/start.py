@@ -12,7 +12,7 @@ from scpdecomp.subproblem.convex_model import Part, Step, Subproblem
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.parts import FreeMarks, Margins
-from scpdecomp.subproblem.scaling import typical_sizes
+from scpdecomp.subproblem.variation import typical_sizes
 
 _DRAWS = 60
 _ACCURACY = 1e-8

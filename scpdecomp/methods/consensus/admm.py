@@ -26,6 +26,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 # beta grows by gamma unless z falls by omega. The inner level ends when its residuals are this share of z.
 _OMEGA, _GAMMA, _INNER_SHARE = 0.9, 1.5, 0.1
@@ -140,7 +141,7 @@ class Admm:
         new = _outer(context, new, sizes, report, force)
         if new.rho > _PENALTY_RANGE * self.penalty and report.status is None:
             message = "The blocks' disagreement has a local minimum above zero here. Try another start."
-            report = ended(report, Status.LOCALLY_INFEASIBLE, message)
+            report = ended(report, Claim.LOCALLY_INFEASIBLE, message)
         return new, report
 
     def save(self, context: Context, state: State) -> dict[str, Any]:
@@ -229,7 +230,7 @@ def _judged(context: Context, state: State, report: Report, done: Pass) -> tuple
         return state, report
     is_near = report.feasible and report.stationarity <= _wanted(context)
     if is_near and not context.convex:
-        return state, ended(report, Status.CONVERGED, "The optimality conditions hold.")
+        return state, ended(report, Claim.OPTIMAL, "The optimality conditions hold.")
     if report.feasible and not context.convex:
         value, stationarity, count = state.record
         if (

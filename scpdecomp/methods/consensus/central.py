@@ -11,7 +11,7 @@ from scpdecomp.errors import ModelError
 from scpdecomp.methods.consensus.units import Unit, at_home, units_of
 from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Report, ended, nowhere
-from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Outcome
 from scpdecomp.solvers.highs import ALL_NODES, Answer
@@ -84,7 +84,7 @@ class Central:
         status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
         if answer.outcome is Outcome.INFEASIBLE:
             context.ranks.agree(lambda: _require_feasible(context, units))
-            status, message = Status.INFEASIBLE, "The coupling is infeasible: no point meets both it and the blocks."
+            status, message = Claim.INFEASIBLE, "The coupling is infeasible: no point meets both it and the blocks."
         return units, ended(report, status, message)
 
     def finish(self, context: Context, units: list[Unit], best: Report) -> Report:

@@ -14,6 +14,7 @@ from scpdecomp.methods.sequential.context import Context as Sequential
 from scpdecomp.methods.sequential.proposal import State
 from scpdecomp.methods.sequential.trust_region import TrustRegion
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import (
     BlockFailure,
     BlockInfeasible,
@@ -28,9 +29,9 @@ _METHOD, _MOST_STEPS, _FIRST_STEPS = TrustRegion(), 15, 200
 # Above this many variables, a block with only bounds has a quasi-Newton model and no subproblem for a solver.
 _LARGE, _QUASI_NEWTON_STEPS, _KEPT_FOR = 2000, 6, 5
 _FAILURES = {
-    Status.INFEASIBLE: (BlockInfeasible, "is infeasible. Its constraints contradict each other"),
-    Status.LOCALLY_INFEASIBLE: (BlockLocallyInfeasible, "has no feasible point that a local search finds"),
-    Status.UNBOUNDED: (BlockUnbounded, "is unbounded. Its objective improves without limit"),
+    Claim.INFEASIBLE: (BlockInfeasible, "is infeasible. Its constraints contradict each other"),
+    Claim.LOCALLY_INFEASIBLE: (BlockLocallyInfeasible, "has no feasible point that a local search finds"),
+    Claim.UNBOUNDED: (BlockUnbounded, "is unbounded. Its objective improves without limit"),
     Status.SOLVER_ERROR: (BlockFailure, "could not be solved"),
 }
 

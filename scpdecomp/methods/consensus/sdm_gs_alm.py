@@ -25,6 +25,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_count, require_flag, require_number
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 _SERIOUS, _FIRST_PASSES, _MORE_PASSES, _MOST_PASSES = 0.1, 5, 5, 100
 _PENALTY_RANGE, _PATIENCE = 1e6, 20
@@ -168,10 +169,10 @@ class SdmGsAlm:
             state = state._replace(best=recovery.improved(state.units, state.best, means, is_over))
         report = self._report(context, state)
         if report.stationarity <= context.tol:
-            return state, ended(report, Status.CONVERGED, "The constraints hold and the duality gap is closed.")
+            return state, ended(report, Claim.OPTIMAL, "The constraints hold and the duality gap is closed.")
         if (is_over or (is_due and count >= 8)) and not report.feasible and _refutes(context, state):
             message = "The coupling is infeasible: no point meets both it and the blocks' own constraints."
-            return state, ended(report, Status.INFEASIBLE, message)
+            return state, ended(report, Claim.INFEASIBLE, message)
         if is_over:
             dual = "The dual has converged" if settled >= 2 else "The bound no longer rises"
             gap = f"a duality gap of {report.stationarity:.2%} remains. The point is feasible, and may not be optimal"

@@ -12,7 +12,7 @@ from scpdecomp.arrays import Array, join, scatter
 from scpdecomp.methods.consensus.link import Link, largest_by_slot, linked
 from scpdecomp.methods.consensus.local import Local, Solved
 from scpdecomp.methods.separable.context import Context
-from scpdecomp.subproblem.scaling import typical_sizes
+from scpdecomp.subproblem.variation import typical_sizes
 
 # The first penalty, in multiples of the objective's slope over a variable's size.
 _FIRST = 0.3

@@ -10,7 +10,7 @@ from scpdecomp.arrays import Array, Indices, join, largest, offsets, scatter
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
-from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import Engine
 from scpdecomp.subproblem.blocks.share import Measured, Share
@@ -160,7 +160,7 @@ class Context:
         gap = max(abs(report.value - lower), float(np.abs(y) @ np.abs(self.excess(residual))))
         report.stationarity = gap / size if np.isfinite(gap) else np.inf
         if report.feasible and report.stationarity <= self.tol:
-            report.status, report.message = Status.CONVERGED, "The constraints hold and the duality gap is closed."
+            report.status, report.message = Claim.OPTIMAL, "The constraints hold and the duality gap is closed."
         return report
 
     def refute(self, report: Report, directions: Sequence[Array]) -> None:
@@ -171,7 +171,7 @@ class Context:
             d = self.project(direction * (np.abs(direction) > 1e-9 * largest(direction)))
             d = d / (largest(d) or 1.0)
             if report.status is None and d.any() and self.dual(d, report.x, cost=0.0) > np.abs(d) @ self.limits:
-                report.status = Status.INFEASIBLE
+                report.status = Claim.INFEASIBLE
                 report.message = (
                     "The coupling is infeasible: no point meets both it and the blocks' own constraints. "
                     f"Most at fault is {self._name(int(np.abs(d * self.limits).argmax()))}."
@@ -190,6 +190,6 @@ class Context:
         everyone = self.ranks.gather(own)
         farthest, _, block, copy = max(everyone)
         if farthest > _ENDLESS * max(own[1] for own in everyone) and report.violation <= 1e-6 * farthest:
-            report.status = Status.UNBOUNDED
+            report.status = Claim.UNBOUNDED
             report.message = f"{block_name(int(block), int(copy))} is unbounded, and the coupling does not hold it."
-        return report.status is Status.UNBOUNDED
+        return report.status is Claim.UNBOUNDED

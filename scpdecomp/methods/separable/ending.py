@@ -10,6 +10,7 @@ from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.driver import Ending, Report
 from scpdecomp.runtime.limits import OutOfTime
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
 
 _GRACE = 0.25
@@ -18,7 +19,7 @@ _GRACE = 0.25
 def final_report(method: Any, context: Context, ending: Ending) -> Report:
     """Iterations report the blocks' own figures, and seldom a bound."""
     best = ending.best
-    if ending.status is Status.CONVERGED or ending.state is None:
+    if ending.status is Claim.OPTIMAL or ending.state is None:
         return best
     if hasattr(method, "finish"):
         return method.finish(context, ending.state, best)

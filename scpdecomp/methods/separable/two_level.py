@@ -22,6 +22,7 @@ from scpdecomp.methods.separable.metric import Metric, metric_for
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 _MOST_INNER, _INNER_SHARE = 1000, 0.1
 # Lemma 10.1.4 gives descent for an error of up to twice the proximal term.
@@ -93,11 +94,11 @@ class TwoLevel:
         if context.is_endless(report):
             return state, report
         if report.feasible and report.stationarity <= context.tol:
-            report.status, report.message = Status.CONVERGED, "The optimality conditions hold."
+            report.status, report.message = Claim.OPTIMAL, "The optimality conditions hold."
         elif missed > context.tol and force <= 1e-2 * price * missed:
             price *= 4
             if price > _PRICE_RANGE * unit:
-                report.status = Status.LOCALLY_INFEASIBLE
+                report.status = Claim.LOCALLY_INFEASIBLE
                 report.message = "The blocks' violation has a local minimum above zero here. Try another start."
         if report.status is None and count >= _MOST_INNER:
             context.refute(report, [metric.rows * residual, y] * (not coupled))

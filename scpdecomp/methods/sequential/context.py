@@ -8,16 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim, objective_size
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Model, Point
 from scpdecomp.subproblem.optimality import residuals
-from scpdecomp.subproblem.scaling import Scaling, probe, typical_sizes
 from scpdecomp.subproblem.start import find_start
+from scpdecomp.subproblem.variation import Variation, probe, typical_sizes
 
 T = TypeVar("T")
 
@@ -27,21 +28,33 @@ _NEAR_ZERO = 0.01
 # Feasible iterates show unboundedness when they grow to this multiple of the start and the data, with no bound
 # ahead, while the objective falls; or when the objective is about to overflow.
 _DIVERGENCE, _OVERFLOW = 1e10, 1e100
+# An objective is tiny below this share of its variation. It is then resolved down to the second share, and below the
+# third it is zero.
+TINY, DEEPEST, ZERO = 1e-2, 1e-6, 1e-17
 
 
 @stored("origin")
 class Origin(NamedTuple):
     """What a run keeps of its start."""
 
-    scaling: Scaling
+    scaling: Variation
     value: float
     size: float
 
 
 @stored("stationarity")
 class Verdict(NamedTuple):
+    """The optimality conditions at a point. Their gap is relative to `size`, which is at least the `floor`.
+
+    Where the objective is tiny beside its variation, so is the floor. `loose` is the stationarity without that.
+    """
+
     stationarity: float = math.inf
     objective_size: float = 0.0
+    loose: float = math.inf
+    floor: float = 1.0
+    size: float = 1.0
+    bound: float = -math.inf
 
 
 UNJUDGED = Verdict()
@@ -51,7 +64,8 @@ UNJUDGED = Verdict()
 class Context:
     """`given` holds the user's start, with NaN where there is none. `seed` ends with the start's number.
 
-    `tol` bounds the stationarity of a converged point, and `feasibility` its violation.
+    `tol` bounds the stationarity of a converged point, and `feasibility` its violation. Unless it
+    `resolves_zero`, a tiny objective is judged beside its variation alone.
     """
 
     model: Model
@@ -60,6 +74,7 @@ class Context:
     tol: float
     feasibility: float
     seed: tuple[int, ...]
+    resolves_zero: bool = True
 
     @property
     def accuracy(self) -> float:
@@ -84,7 +99,7 @@ class Context:
         if failure is None:
             return point, self.origin(point), self.report(point)
         if failure.outcome is Outcome.INFEASIBLE and not (point.finite and self.feasible(point)):
-            return (point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other."))
+            return (point, None, self.end(point, Claim.INFEASIBLE, "The convex constraints contradict each other."))
         return point, None, self.solver_error(point, failure)
 
     def origin(self, point: Point) -> Origin:
@@ -94,27 +109,45 @@ class Context:
         return self.model.holds(point, self.feasibility)
 
     def report(self, point: Point, verdict: Verdict = UNJUDGED, z: Array | None = None, **details: float) -> Report:
-        return Report(
-            point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z, details=details
-        )
+        report = Report(point.x, point.value, point.violation, self.feasible(point), verdict.stationarity, z)
+        report.details = details
+        report.stated_violation = point.stated_violation
+        return report
 
-    def end(self, point: Point, status: Status, message: str) -> Report:
+    def end(self, point: Point, status: Status | Claim, message: str) -> Report:
         return finish(self.report(point), status, message)
 
     def solver_error(self, point: Point, step: Step) -> Report:
         return self.end(point, Status.SOLVER_ERROR, f"No attempt solved the convex subproblem ({step.report}).")
 
-    def floor(self, origin: Origin, point: Point) -> float:
+    def floor(self, origin: Origin, point: Point, last: Verdict = UNJUDGED) -> float:
         """Return the least size against which the objective is judged: one, unless the objective is smaller."""
-        return min(1.0, max(origin.scaling.objective, abs(point.value - origin.value)))
+        return min(last.floor, max(origin.scaling.objective, abs(point.value - origin.value)))
+
+    def magnitude(self, value: float, variation: float) -> float:
+        """Return the objective's size as far as it is resolved."""
+        if not self.resolves_zero:
+            return variation
+        return objective_size(value, self.model.numbers.offset, DEEPEST * variation, self.model.units.objective)
 
     def judge(
         self, origin: Origin, point: Point, step: Step, slopes: Array | None = None, correction: Array | float = 0.0
     ) -> Verdict:
-        floor, scale = self.floor(origin, point), origin.scaling.variables(self.model, point.x)
-        gradient, gap, size = residuals(self.model, point, step, scale, floor, 1.0, slopes, correction)
-        worst = max(gradient, abs(gap) / max(floor, 1e-3 * size, min(abs(point.value), size)))
-        return Verdict(worst if math.isfinite(gradient + gap) else math.inf, size)
+        scale = origin.scaling.variables(self.model, point.x)
+        found = residuals(self.model, point, step, scale, 1.0, slopes, correction)
+        terms, variation = found.objective_size, self.floor(origin, point)
+        magnitude = self.magnitude(point.value, variation)
+
+        def stationarity(gradient_floor: float, floor: float) -> tuple[float, float]:
+            size = max(floor, 1e-3 * terms, min(abs(point.value), terms))
+            worst = np.maximum(found.gradient(gradient_floor), abs(found.gap) / size)
+            return float(worst) if math.isfinite(worst) else math.inf, size
+
+        floor = min(variation, max(magnitude / TINY, TINY * terms))
+        strict, size = stationarity(min(variation, max(magnitude / TINY, terms)), floor)
+        if floor == variation:
+            return Verdict(strict, terms, strict, 1.0, size, found.bound)
+        return Verdict(strict, terms, stationarity(variation, variation)[0], floor, size, found.bound)
 
     def violation_residual(self, origin: Origin, point: Point, step: Step, price: Array) -> float:
         """Return how far the point is from a stationary point of its priced violation."""
@@ -122,8 +155,8 @@ class Context:
         unit = min(total, largest(price * origin.scaling.constraints))
         if unit <= 0:
             return math.inf
-        gradient, gap, _ = residuals(self.model, point, step, origin.scaling.variables(self.model, point.x), unit, 0.0)
-        return max(gradient, abs(total + gap) / unit)
+        found = residuals(self.model, point, step, origin.scaling.variables(self.model, point.x), 0.0)
+        return max(found.gradient(unit), abs(total + found.gap) / unit)
 
     def diverged(self, origin: Origin, point: Point) -> bool:
         lower, upper = self.model.bounds()
@@ -135,21 +168,32 @@ class Context:
             return False
         return bool((point.excess <= self.feasibility * np.maximum(1, self.model.magnitudes(point))).all())
 
-    def conclude(self, origin: Origin, point: Point, report: Report, settled: bool) -> Report:
-        """End the run if it has converged or diverged. `settled` says that the steps have become short."""
-        if report.feasible and report.stationarity <= self.tol and settled:
-            return finish(report, Status.CONVERGED, "The optimality conditions hold.")
+    def conclude(
+        self, origin: Origin, point: Point, report: Report, verdict: Verdict, settled: bool, is_idle: bool = False
+    ) -> Report:
+        """End the run if it has converged or diverged.
+
+        `settled` says that the steps have become short, and `is_idle` that they can resolve a tiny objective no further.
+        """
+        if report.feasible and settled:
+            message, variation = "The optimality conditions hold.", self.floor(origin, point)
+            if verdict.stationarity <= self.tol:
+                return claim_optimal(report, verdict.size, self.tol, message)
+            is_zero = abs(point.value - self.model.numbers.offset) <= ZERO * variation
+            if verdict.loose <= self.tol and (is_idle or is_zero):
+                report.stationarity = verdict.loose
+                return claim_optimal(report, max(verdict.size, variation), self.tol, message)
         if self.diverged(origin, point):
-            return finish(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
+            return finish(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
         return report
 
     def settled(self, origin: Origin, old: Point, new: Point, before: Verdict) -> bool:
         """The conditions can hold while Newton-like steps still gain digits, so ask for them twice or a short step."""
         step = largest((new.x - old.x) / origin.scaling.variables(self.model, old.x))
-        return before.stationarity <= self.tol or step <= math.sqrt(self.tol)
+        return before.loose <= self.tol or step <= math.sqrt(self.tol)
 
 
-def finish(report: Report, status: Status, message: str) -> Report:
+def finish(report: Report, status: Status | Claim, message: str) -> Report:
     report.status, report.message = status, message
     return report
 

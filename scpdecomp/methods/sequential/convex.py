@@ -3,15 +3,16 @@
 If the answer misses the tolerances on the user's problem, it is refined by solving for a correction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.methods.sequential.context import Context, finish
-from scpdecomp.runtime.driver import Report
+from scpdecomp.methods.sequential.context import TINY, ZERO, Context, finish
+from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Step, Subproblem
 from scpdecomp.subproblem.model import Point
@@ -24,9 +25,13 @@ _SOLVED = "The convex problem is solved."
 
 @stored("convex state")
 class State(NamedTuple):
+    """`loose` is an answer that will do, unless its tiny objective can be resolved further, down to the `floor`."""
+
     point: Point | None
     solves: int
     guess: Step | None = None
+    loose: Report | None = None
+    floor: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -44,30 +49,42 @@ class Convex:
             return state, self._without_solution(context, solution.outcome, solution.report)
         point = model.point(model.clip(solution.v[: model.n]) if model.has_bounded_variables else solution.v[: model.n])
         dual, doubt = whole.certify(solution.v, solution.z)
-        stationarity = (abs(point.value - dual) + doubt) / max(unit, abs(point.value - model.numbers.offset))
-        report = Report(point.x, point.value, point.violation, context.feasible(point), stationarity, solution.z)
-        if report.feasible and stationarity <= context.tol:
-            report.bound = min(dual - doubt, point.value)
-            finish(report, Status.CONVERGED, _SOLVED)
-        return State(point, 1), report
+        gap, varying = abs(point.value - dual) + doubt, abs(point.value - model.numbers.offset)
+        size = max(unit, varying)
+        report = context.report(point, z=solution.z)
+        report.stationarity = gap / size
+        if not (report.feasible and report.stationarity <= context.tol):
+            return State(point, 1), report
+        report.bound = min(dual - doubt, point.value)
+        if varying < TINY * unit:
+            floor = context.magnitude(point.value, unit) / TINY
+            if gap > context.tol * floor and varying > ZERO * unit:
+                return State(point, 1, None, claim_optimal(replace(report), size, context.tol, _SOLVED), floor), report
+        return State(point, 1), claim_optimal(report, size, context.tol, _SOLVED)
 
     def _refine(self, context: Context, state: State) -> tuple[State, Report]:
         model = context.model
         point = state.point or model.point(np.zeros(model.n))
         origin = context.origin(point)
-        scale, unit = origin.scaling.variables(model, point.x), context.floor(origin, point)
+        scale, unit = origin.scaling.variables(model, point.x), min(context.floor(origin, point), state.floor)
         subproblem = context.cached(Subproblem, lambda: Subproblem(model))
         step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit, guess=state.guess)
         if not step.found:
-            return state, self._without_solution(context, step.outcome, step.report)
+            return State(point, state.solves + 1), state.loose or self._without_solution(
+                context, step.outcome, step.report
+            )
         point = model.point(step.x)
-        report = context.report(point, context.judge(origin, point, step), step.z)
-        if report.feasible and report.stationarity <= context.tol:
-            report.bound = point.value - max(report.stationarity, context.accuracy) * max(1.0, abs(point.value))
-            finish(report, Status.CONVERGED, _SOLVED)
+        verdict = context.judge(origin, point, step)
+        report = context.report(point, verdict, step.z)
+        context.conclude(origin, point, report, verdict, settled=True, is_idle=state.floor < 1)
+        if report.status is Claim.OPTIMAL:
+            report.bound = min(verdict.bound, point.value)
+            report.message = _SOLVED
+        elif state.loose is not None:
+            report = state.loose
         elif state.solves >= _REFINEMENTS:
-            finish(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale the problem or raise tol.")
-        return State(point, state.solves + 1, step), report
+            finish(report, Status.STALLED, "The solver cannot reach this accuracy. Raise tol.")
+        return State(point, state.solves + 1, step, None, verdict.floor), report
 
     def _without_solution(self, context: Context, outcome: Outcome, word: str) -> Report:
         """A solver's verdict counts only if a search for a feasible point agrees with it."""
@@ -75,7 +92,7 @@ class Convex:
         nearest = project(model, np.zeros(model.n), 1.0, context.solver, inside=False)
         point = model.point(nearest.x if nearest.found else model.clip(np.zeros(model.n)))
         if nearest.outcome is Outcome.INFEASIBLE and not (point.finite and context.feasible(point)):
-            return context.end(point, Status.INFEASIBLE, "The constraints contradict each other.")
+            return context.end(point, Claim.INFEASIBLE, "The constraints contradict each other.")
         if outcome is Outcome.UNBOUNDED and nearest.found:
-            return context.end(point, Status.UNBOUNDED, "The objective improves without limit along a feasible ray.")
+            return context.end(point, Claim.UNBOUNDED, "The objective improves without limit along a feasible ray.")
         return context.end(point, Status.SOLVER_ERROR, f"No attempt solved the convex problem ({word}).")

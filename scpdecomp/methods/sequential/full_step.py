@@ -95,7 +95,7 @@ class FullStep:
             quadratic = local.curvature.convexified(hessian, scale, unit, active, jacobian, before)
         return Linearization(point, scale, jacobian, 0.0, quadratic, 0, last)
 
-    def solve(self, context: Context, origin: Origin, at: Linearization) -> Step:
+    def solve(self, context: Context, origin: Origin, at: Linearization, last: Verdict = UNJUDGED) -> Step:
         local = local_model(context)
         return local.plain.solve(
             at.point,
@@ -103,7 +103,7 @@ class FullStep:
             context.solver,
             context.accuracy,
             scale=at.scale,
-            unit=context.floor(origin, at.point),
+            unit=context.floor(origin, at.point, last),
             linear=at.correction,
             quadratic=at.quadratic,
             jacobian=at.jacobian,
@@ -127,7 +127,7 @@ class FullStep:
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
         model, (old, origin, memory, before) = context.model, state
-        point, step = old.point, self.solve(context, origin, old)
+        point, step = old.point, self.solve(context, origin, old, before)
         if step.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
             message = f"The convex subproblem is {step.outcome.name.lower()} here. Use method='trust-region'."
             return state, context.end(point, Status.STALLED, message)
@@ -143,7 +143,8 @@ class FullStep:
             d = d / 2 * (largest(d / old.scale) > 1e-14)
         verdict = self.judge(context, origin, new, step)
         report = context.report(new.point, verdict, step.z)
-        context.conclude(origin, new.point, report, context.settled(origin, point, new.point, before))
+        settled = context.settled(origin, point, new.point, before)
+        context.conclude(origin, new.point, report, verdict, settled, is_idle=verdict.loose >= before.loose)
         if report.status is None and largest(d / old.scale) <= 1e-14 and verdict.stationarity >= before.stationarity:
             finish(report, Status.STALLED, "The steps vanish at a point that misses the optimality conditions.")
         return State(new, origin, memory, verdict), report

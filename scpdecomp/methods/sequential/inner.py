@@ -73,10 +73,11 @@ class Inner:
             state = State(state.motion._replace(momentum=0.0), origin, origin.scaling.objective)
         model, models, point, origin = (context.model, bounds(context, self.split), state.motion.point, state.origin)
         scale = origin.scaling.variables(model, point.x)
-        unit = max(context.floor(origin, point), 1e-2 * state.verdict.objective_size)
+        unit = max(context.floor(origin, point, state.verdict), 1e-2 * state.verdict.objective_size)
         prox = max(_PROXIMAL * state.recent_gain, _LEAST_PROXIMAL * unit) / scale**2
         if self.regularization is not None:
-            prox = self.regularization + (prox if state.damping > 1 else np.zeros(model.n))
+            stated = self.regularization * model.variable_units**2 / model.units.objective
+            prox = stated + (prox if state.damping > 1 else np.zeros(model.n))
         prox *= state.damping
         # The solver's gap must stay below the gains that are still to be had.
         accuracy = 10.0 ** np.floor(np.log10(np.clip(1e-4 * state.recent_gain / unit, 1e-12, None)))
@@ -104,7 +105,8 @@ class Inner:
         failures = state.failures + 1 if new is point else 0
         verdict = context.judge(origin, new, step) if step.found else state.verdict
         report = context.report(new, verdict, step.z if step.found else None, phase=2, momentum=move.motion.momentum)
-        context.conclude(origin, new, report, step.found and context.settled(origin, point, new, state.verdict))
+        settled = step.found and context.settled(origin, point, new, state.verdict)
+        context.conclude(origin, new, report, verdict, settled, is_idle=move.gain <= context.tol * verdict.size)
 
         milestone, idle = state.milestone, state.idle + 1
         worthwhile = 0.1 * context.tol * max(unit, min(abs(new.value), verdict.objective_size))

@@ -77,4 +77,6 @@ def local_model(context: Context) -> LocalModel:
     def build() -> LocalModel:
         return LocalModel(context.model)
 
-    return context.cached(LocalModel, build, per_parameters=context.model.has_matrix_marks)
+    # Surrogates hold numbers, and all else only patterns.
+    model = context.model
+    return context.cached(LocalModel, build, per_parameters=model.has_matrix_marks or model.has_overestimates)

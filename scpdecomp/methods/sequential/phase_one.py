@@ -18,7 +18,7 @@ from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Or
 from scpdecomp.methods.sequential.descent import Motion, bounds, descend
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.records import stored
-from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Model, Point
@@ -145,4 +145,4 @@ class PhaseOne:
             return self.start(context, search.attempt + 1)
         if not move.step.found:
             return search, context.solver_error(new, move.step)
-        return search, finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
+        return search, finish(report, Claim.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)

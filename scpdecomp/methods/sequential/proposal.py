@@ -58,7 +58,7 @@ class Proposal:
         self.prices, self._kind = state.prices, hessian
         self.scale = state.origin.scaling.variables(context.model, state.point.x)
         self.sizes = state.origin.scaling.constraints
-        self.unit = max(context.floor(state.origin, state.point), 1e-2 * state.verdict.objective_size)
+        self.unit = max(context.floor(state.origin, state.point, state.verdict), 1e-2 * state.verdict.objective_size)
         self._accuracy = min(context.accuracy, _FINEST) if state.refining else context.accuracy
         if largest(self.violations(state.point) / self.sizes) > 1e2 * ROUGH and state.met:
             self._accuracy = max(ROUGH, context.accuracy)

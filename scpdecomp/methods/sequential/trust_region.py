@@ -29,6 +29,7 @@ from scpdecomp.methods.sequential.proposal import KEEP, WIDEN, Proposal, State
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_number
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Point
 
@@ -38,6 +39,8 @@ _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-11, 1e3
 _RECENT, _RESTARTS, _PATIENCE = 2, 3, 5
 # The solver is asked for all it can give after a promise this near to its noise, or a residual this small.
 _NEAR_NOISE, _NEAR_END = 1e3, 1e-4
+# A step that removes this share of the violation did not begin at a minimum of it, whatever the slopes there.
+_ESCAPED = 1e-3
 _PHASE_ONE = PhaseOne(split=True)
 
 
@@ -95,20 +98,21 @@ class TrustRegion:
         if idle and state.refining and verdict.stationarity > context.tol:
             # The solver's own error in the step can exceed what was left to correct.
             at_old = context.judge(origin, point, step)
-            if at_old.stationarity <= context.tol and context.feasible(point):
+            if at_old.loose <= context.tol < min(verdict.loose, 1.0) and context.feasible(point):
                 new, verdict = point, at_old
         halved_violation = new.violation < 0.5 * point.violation > context.feasibility
         if verdict.stationarity < 0.5 * state.verdict.stationarity or halved_violation:
             idle = min(idle, 1)
         report = context.report(new, verdict, step.z, radius=radius, penalty=largest(proposal.prices))
         settled = idle > 0 if new is point else context.settled(origin, point, new, state.verdict)
-        context.conclude(origin, new, report, settled and not proposal.is_rough)
+        is_idle = new is point or (idle > 0 and verdict.loose > state.verdict.loose / 2)
+        context.conclude(origin, new, report, verdict, settled and not proposal.is_rough, is_idle)
 
         stuck = radius < _SMALLEST_RADIUS or idle > _PATIENCE
-        if report.status is None and not report.feasible and _is_cornered(proposal, stuck):
+        if report.status is None and not report.feasible and _is_cornered(proposal, new, stuck):
             if state.restarts < _RESTARTS:
                 return self.start(context, state.restarts + 1)
-            finish(report, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
+            return state, context.end(point, Claim.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
         if report.status is None and stuck:
             finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
 
@@ -159,9 +163,12 @@ def _next_radius(radius: float, length: float, ratio: float) -> float:
     return min(max(radius, 2 * length), _LARGEST_RADIUS) if ratio >= WIDEN else radius
 
 
-def _is_cornered(proposal: Proposal, stuck: bool) -> bool:
-    """Whether the violation is at a local minimum, or can fall no further within the margins."""
+def _is_cornered(proposal: Proposal, new: Point, stuck: bool) -> bool:
+    """Whether the violation had a local minimum before the step, or could fall no further within the margins."""
     context, state, restoring = proposal.context, proposal.state, proposal.restoring
+    before, after = (proposal.prices @ proposal.violations(point) for point in (state.point, new))
+    if after < (1 - _ESCAPED) * before and not stuck:
+        return False
     if restoring is None:
         return stuck and bool(state.margins.any())
     if state.margins.any():

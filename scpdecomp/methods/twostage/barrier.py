@@ -26,6 +26,7 @@ from scpdecomp.runtime.driver import Report, ended
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 
 # The paper's constants for mu: its first value in the objective's units, and the factor and power of its fall.
@@ -100,7 +101,7 @@ class Barrier:
         origin, report = context.ranks.lead(lambda: alone.begin()[1:])
         point = first.point(report.x)
         if origin is None:
-            infeasible = report.status is Status.INFEASIBLE
+            infeasible = report.status is Claim.INFEASIBLE
             raise BlockInfeasible(FIRST_INFEASIBLE) if infeasible else unsolved("The first stage", report.message)
         units = Units(*slope_size(context, point.x), max(origin.size, largest(context.model.numbers.b)))
         mu, smoothing, y = self.mu or _FIRST_MU * units.second, self._smoothing(context, units), context.second_start
@@ -132,7 +133,7 @@ class Barrier:
             report = dataclasses.replace(self.finish(context, state).report, z=proposal.z, details=_details(state))
             report.stationarity = stationarity(context, master, proposal, state.branches) / size
             if report.feasible and report.stationarity <= context.tol:
-                return state._replace(z=proposal.z), ended(report, Status.CONVERGED, "The optimality conditions hold.")
+                return state._replace(z=proposal.z), ended(report, Claim.OPTIMAL, "The optimality conditions hold.")
             if promised <= 1e-2 * state.mu and state.mu > 1e-3 * least:
                 return _judged(context, self._lowered(context, state._replace(z=proposal.z), 0.1 * state.mu))
         return _judged(context, self._tried(context, state, master, proposal, promised))
@@ -280,14 +281,14 @@ def _judged(context: Context, state: State) -> tuple[State, Report]:
     stuck = state.radius < _SMALLEST_RADIUS or state.idle > _PATIENCE
     far = _ENDLESS * (1e-3 if stuck else 1.0)
     if max(size, largest(state.x)) > far * units.size and report.value < -1e-3 * far * units.second:
-        return state, ended(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
+        return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
     if price > _PRICE_RANGE * units.both:
         dearest = [int(k) for k, branch in zip(numbers, state.branches) if branch.smooth.price == price]
         number = min(k for own in context.ranks.gather(lambda: dearest) for k in own)
         message = f"No first stage nearby makes scenario {number} feasible together with the others."
-        return state, ended(report, Status.LOCALLY_INFEASIBLE, context.blame(convex=False) or message)
+        return state, ended(report, Claim.LOCALLY_INFEASIBLE, context.blame(convex=False) or message)
     if state.penalty > _PRICE_RANGE * max(units.both, largest(state.sums.gradient)) and not report.feasible:
-        return state, ended(report, Status.LOCALLY_INFEASIBLE, "The first stage's violation has a local minimum here.")
+        return state, ended(report, Claim.LOCALLY_INFEASIBLE, "The first stage's violation has a local minimum here.")
     if stuck:
         return state, ended(
             report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold."

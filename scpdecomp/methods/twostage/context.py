@@ -13,6 +13,7 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
@@ -142,7 +143,7 @@ class Context:
         def is_hopeless(theta: Array) -> bool:
             if not convex:
                 status = self.nearest(theta, self.start, self.second_start[self.own])[0]
-                return status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE)
+                return status in (Claim.INFEASIBLE, Claim.LOCALLY_INFEASIBLE)
             program = self.recourse.extensive(self.recourse.forms(theta[None]), self.first.placed)[0]
             return self.engine.solve(program.scaled(0.0)).outcome is Outcome.INFEASIBLE
 

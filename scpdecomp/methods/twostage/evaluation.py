@@ -10,16 +10,17 @@ from scpdecomp.arrays import Array
 from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.program import EXACT
 from scpdecomp.subproblem.stages.cases import Cases
 from scpdecomp.subproblem.stages.first import cost_at
 
-_STATUSES = {Outcome.INFEASIBLE: Status.INFEASIBLE, Outcome.UNBOUNDED: Status.UNBOUNDED}
+_STATUSES = {Outcome.INFEASIBLE: Claim.INFEASIBLE, Outcome.UNBOUNDED: Claim.UNBOUNDED}
 _WORDS = {
-    Status.INFEASIBLE: "is infeasible",
-    Status.LOCALLY_INFEASIBLE: "has no feasible point that a local search finds",
-    Status.UNBOUNDED: "is unbounded",
+    Claim.INFEASIBLE: "is infeasible",
+    Claim.LOCALLY_INFEASIBLE: "has no feasible point that a local search finds",
+    Claim.UNBOUNDED: "is unbounded",
 }
 
 
@@ -42,14 +43,14 @@ def evaluate(
         for k, theta in enumerate(thetas):
             context.engine.limits.check()
             status, _, y[span.start + k] = context.pinned(theta, x, y[span.start + k])
-            failures |= {k: status} if status is not Status.CONVERGED else {}
+            failures |= {k: status} if status is not Claim.OPTIMAL else {}
         return failures
 
     def own() -> list[tuple[bool, int, Status]]:
         size = context.slab if context.model.inexact.any() else context.recourse.slab
         failures = [(span.start + k, status) for span in cases.slabs(size) for k, status in solve(span).items()]
-        failures = [(k, status) for k, status in failures if status is not Status.UNBOUNDED or cases.weights[k]]
-        return sorted((status is not Status.INFEASIBLE, int(cases.numbers[k]), status) for k, status in failures)[:1]
+        failures = [(k, status) for k, status in failures if status is not Claim.UNBOUNDED or cases.weights[k]]
+        return sorted((status is not Claim.INFEASIBLE, int(cases.numbers[k]), status) for k, status in failures)[:1]
 
     failures = [failure for part in context.ranks.gather(own) for failure in part]
     decision = context.measure(x, y, cases, sampled)
@@ -57,7 +58,7 @@ def evaluate(
         return decision
     (_, number, status), report = min(failures), decision.report
     if status in _WORDS:
-        report.value, report.feasible = -math.inf if status is Status.UNBOUNDED else math.inf, False
+        report.value, report.feasible = -math.inf if status is Claim.UNBOUNDED else math.inf, False
     message = f"Scenario {number} {_WORDS.get(status, 'could not be solved')} at this first stage."
     return Decision(ended(report, status, message), y)
 
@@ -77,9 +78,9 @@ class Evaluation:
         decision = evaluate(context, context.source.whole, context.start, starts=self.starts)
         report = decision.report
         if not cost_at(context.first.model, context.start, context.tol).feasible:
-            report = ended(report, Status.INFEASIBLE, "This first stage violates its own constraints.")
+            report = ended(report, Claim.INFEASIBLE, "This first stage violates its own constraints.")
         elif report.status is None and report.feasible:
-            report = ended(report, Status.CONVERGED, "Every scenario is solved.")
+            report = ended(report, Claim.OPTIMAL, "Every scenario is solved.")
         elif report.status is None:
             report = ended(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale or raise tol.")
         return decision._replace(report=report), report

@@ -8,7 +8,7 @@ import numpy as np
 from scpdecomp.arrays import Array
 from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.runtime.driver import Report, ended, nowhere
-from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import verdict_on
 from scpdecomp.subproblem.blocks.stacking import Forms
@@ -44,7 +44,7 @@ class Extensive:
         report = decision.report
         report.z = answer.z if len(answer.z) else None
         status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
-        if status is Status.INFEASIBLE:
+        if status is Claim.INFEASIBLE:
             message = context.blame() or "No first stage suits all scenarios at once."
         return decision, ended(report, status, message)
 

@@ -24,6 +24,7 @@ from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockInfeasible
 from scpdecomp.solvers.conic import ENDLESS, Outcome
 from scpdecomp.solvers.highs import Answer
@@ -104,7 +105,7 @@ class LShaped:
         report.details = {"radius": state.radius, "cuts": len(state.cuts.group)}
         report.stationarity = max(min(gap, promised), 0.0) / size if whole else math.inf
         if largest(state.centre) > ENDLESS * (context.extent + largest(state.cuts.intercept)):
-            return state, ended(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
+            return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
         settled = state.idle >= _PATIENCE
         if not (whole and state.accuracy <= EXACT and (settled or promised <= _AIM * context.tol * size)):
             return state, ended(report, Status.STALLED, _STUCK) if state.idle > 3 * _PATIENCE else report
@@ -118,7 +119,7 @@ class LShaped:
         report = dataclasses.replace(self.finish(context, state).report, details=report.details)
         report.stationarity = abs(report.value - lower) / size
         if report.feasible and report.stationarity <= context.tol:
-            return state, ended(report, Status.CONVERGED, "The constraints hold and the gap is closed.")
+            return state, ended(report, Claim.OPTIMAL, "The constraints hold and the gap is closed.")
         return state, ended(report, Status.STALLED, _STUCK)
 
     def advance(self, context: Context, cases: Cases, state: State) -> tuple[State, float]:

@@ -18,7 +18,7 @@ from scpdecomp.solvers.program import Program, picker
 from scpdecomp.subproblem.blocks.stacking import Placed, stack
 from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.model import Point
-from scpdecomp.subproblem.scaling import typical_sizes
+from scpdecomp.subproblem.variation import typical_sizes
 
 _STEERINGS, _MOST_NEWTON = 4, 150
 

@@ -28,6 +28,7 @@ from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.conic import ENDLESS
 from scpdecomp.solvers.program import EXACT
@@ -118,7 +119,7 @@ class MirrorDescent:
         )
         report = Report(state.mean, state.value, 0.0, True, details={"gamma": gamma, "samples": first + batch})
         if largest(new) > ENDLESS * (context.extent + largest(state.origin)):
-            return state, ended(report, Status.UNBOUNDED, "The objective improves without limit along feasible points.")
+            return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
         return state, report if steps < last else self._verdict(context, state, report)
 
     def _verdict(self, context: Context, state: State, last: Report) -> Report:
@@ -132,7 +133,7 @@ class MirrorDescent:
             decision = evaluate(context, source.draw(_VALUE, 0, max(samples // _VALUE_SHARE, _LEAST_SAMPLES)), x)
         report, context.kept[Decision] = decision.report, decision
         if report.status is not None:
-            is_ours = report.status is Status.INFEASIBLE
+            is_ours = report.status is Claim.INFEASIBLE
             return ended(report, Status.SOLVER_ERROR, f"{report.message} {_ADVICE}") if is_ours else report
 
         bounding, size = LShaped(inexact=self.inexact), context.size(report.value)
@@ -157,7 +158,7 @@ class MirrorDescent:
         report.bound = min(lower, report.value) if is_whole and math.isfinite(lower) else None
         where = "" if is_whole else f" on {count} fresh samples"
         if report.feasible and report.stationarity <= context.tol:
-            return ended(report, Status.CONVERGED, f"The constraints hold and the gap is closed{where}.")
+            return ended(report, Claim.OPTIMAL, f"The constraints hold and the gap is closed{where}.")
         message = f"Used all {samples} samples. The relative gap{where} is at most {report.stationarity:.2g}."
         return ended(report, Status.ITERATION_LIMIT, message)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.twostage.context import Context, hopeless
-from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockLocallyInfeasible
 from scpdecomp.solvers.newton.interior_point import Run, centre, follow
 from scpdecomp.solvers.newton.scaling import longest
@@ -131,9 +131,9 @@ class Smoothing:
             whole = np.full(context.first.n, np.nan)
             whole[context.where] = x
             status, nearest, variables[context.own] = context.nearest(model.theta, whole, y)
-            if status is Status.INFEASIBLE:
+            if status is Claim.INFEASIBLE:
                 raise hopeless(number)
-            if status is Status.LOCALLY_INFEASIBLE:
+            if status is Claim.LOCALLY_INFEASIBLE:
                 raise BlockLocallyInfeasible(
                     f"A local search finds no first stage at which scenario {number} is feasible."
                 )

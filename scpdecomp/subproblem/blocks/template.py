@@ -101,13 +101,15 @@ class Template:
         return batches
 
     def sums(self, forms: Forms) -> tuple[sp.csc_array, Array]:
-        """Return the matrix and the constant that give the sums over these copies from their own variables."""
+        """Return the matrix and the constant that give the sums over these copies, in the user's units."""
         count, (rows, cols) = len(forms.q), self._sum_at
         starts = np.append(0, np.cumsum(np.tile(np.bincount(cols, minlength=len(self.own)), count)))
         shape = len(self._sum_rows), count * len(self.own)
-        matrix = sp.csc_array((forms.A[:, self._summed].ravel(), np.tile(rows, count), starts), shape=shape)
+        units = self.model.units.rows[self._sum_rows]
+        values = forms.A[:, self._summed] * units[rows]
+        matrix = sp.csc_array((values.ravel(), np.tile(rows, count), starts), shape=shape)
         matrix.eliminate_zeros()
-        return matrix, -forms.b[:, self._sum_rows].sum(axis=0)
+        return matrix, -forms.b[:, self._sum_rows].sum(axis=0) * units
 
     def bounds(self, forms: Forms) -> tuple[Array, Array]:
         entries, rows, cols = self._bounds

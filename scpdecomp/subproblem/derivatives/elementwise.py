@@ -8,36 +8,34 @@ from scipy import special
 
 from scpdecomp.arrays import Array
 
-# A solver may end this far outside a closed domain. Such points count as lying on its boundary.
+# A solver may end this far outside a closed domain, as a share of the argument's size. That counts as the boundary.
 DOMAIN_SLACK = 1e-7
-# Where a slope grows without bound at a boundary that is itself allowed, it is taken at this distance.
+# Where a slope grows without bound at a boundary that is itself allowed, it is taken at this share of the size.
 _NEAR_BOUNDARY = 1e-12
 
 
 class Scalar(NamedTuple):
+    """With `has_boundary`, the domain is ``u >= 0``, and the caller keeps u off zero for the derivatives."""
+
     value: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     curvature: Callable[[Array], Array]
+    has_boundary: bool = False
 
 
-def onto_boundary(u: Array) -> Array:
-    return np.where((u < 0) & (u > -DOMAIN_SLACK), 0.0, u)
+def onto_boundary(u: Array, sizes: Array | float = 1.0) -> Array:
+    return np.where((u < 0) & (u > -DOMAIN_SLACK * sizes), 0.0, u)
 
 
-def off_boundary(u: Array) -> Array:
-    return np.maximum(u, _NEAR_BOUNDARY)
+def off_boundary(u: Array, sizes: Array | float = 1.0) -> Array:
+    return np.maximum(u, _NEAR_BOUNDARY * sizes)
 
 
 def power(p: float) -> Scalar:
     if p == 2:
         return Scalar(np.square, lambda u: 2 * u, lambda u: np.full(len(u), 2.0))
-    if p == round(p):
-        return Scalar(lambda u: u**p, lambda u: p * u ** (p - 1), lambda u: p * (p - 1) * u ** (p - 2))
-    return Scalar(
-        lambda u: onto_boundary(u) ** p,
-        lambda u: p * off_boundary(u) ** (p - 1),
-        lambda u: p * (p - 1) * off_boundary(u) ** (p - 2),
-    )
+    is_fraction = p != round(p)
+    return Scalar(lambda u: u**p, lambda u: p * u ** (p - 1), lambda u: p * (p - 1) * u ** (p - 2), is_fraction)
 
 
 def positive_power(p: float) -> Scalar:
@@ -60,9 +58,7 @@ FUNCTIONS = {
     "exp": Scalar(np.exp, np.exp, np.exp),
     "log": Scalar(np.log, lambda u: 1 / u, lambda u: -1 / u**2),
     "log1p": Scalar(np.log1p, lambda u: 1 / (1 + u), lambda u: -1 / (1 + u) ** 2),
-    "entr": Scalar(
-        lambda u: special.entr(onto_boundary(u)), lambda u: -np.log(off_boundary(u)) - 1, lambda u: -1 / off_boundary(u)
-    ),
+    "entr": Scalar(special.entr, lambda u: -np.log(u) - 1, lambda u: -1 / u, has_boundary=True),
     "logistic": Scalar(lambda u: np.logaddexp(0, u), special.expit, lambda u: special.expit(u) * special.expit(-u)),
     "xexp": Scalar(lambda u: u * np.exp(u), lambda u: (1 + u) * np.exp(u), lambda u: (2 + u) * np.exp(u)),
     "sin": Scalar(np.sin, np.cos, lambda u: -np.sin(u)),

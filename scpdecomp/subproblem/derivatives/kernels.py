@@ -30,14 +30,28 @@ class Call(NamedTuple):
 
 
 class Kernel:
+    """`sizes` says how large each input is as a rule. Distances from a domain's boundary are relative to it."""
+
+    # Whether several calls can be one kernel.
+    is_mergeable = True
+
     def __init__(self, calls: Sequence[Call], *settings: Any) -> None:
+        self.settings = settings
         first_in, first_out = offsets([c.inputs for c in calls]), offsets([c.outputs for c in calls])
         self.inputs, self.outputs = int(first_in[-1]), int(first_out[-1])
         self.reads = [
             join([call.reads[k] + first for call, first in zip(calls, first_in)]) for k in range(len(calls[0].reads))
         ]
         self.writes = join([call.writes + first for call, first in zip(calls, first_out)])
+        self.sizes = np.ones(self.inputs)
         self.configure(*settings)
+
+    def repeated(self, count: int) -> "Kernel":
+        """Return the kernel for the inputs of several copies, one after another."""
+        call = Call(self.inputs, self.outputs, tuple(self.reads), self.writes)
+        kernel = type(self)([call] * count, *self.settings)
+        kernel.sizes = np.tile(self.sizes, count)
+        return kernel
 
     def configure(self, *settings: Any) -> None:
         """Take the settings that the merged calls share."""
@@ -76,7 +90,10 @@ class Elementwise(Kernel):
         self._f = getattr(elementwise, name)(*numbers) if numbers else elementwise.FUNCTIONS[name]
 
     def value(self, u: Array) -> Array:
-        return self._f.value(u)
+        return self._f.value(elementwise.onto_boundary(u, self.sizes) if self._f.has_boundary else u)
+
+    def _inside(self, u: Array) -> Array:
+        return elementwise.off_boundary(u, self.sizes) if self._f.has_boundary else u
 
     def jacobian_pattern(self) -> tuple[Indices, Indices]:
         return np.arange(self.inputs), np.arange(self.inputs)
@@ -84,10 +101,10 @@ class Elementwise(Kernel):
     hessian_pattern = jacobian_pattern
 
     def jacobian(self, u: Array, out: Array) -> Array:
-        return self._f.slope(u)
+        return self._f.slope(self._inside(u))
 
     def hessian(self, u: Array, out: Array, weights: Array) -> Array:
-        return weights * self._f.curvature(u)
+        return weights * self._f.curvature(self._inside(u))
 
 
 class Products(Kernel):
@@ -113,14 +130,15 @@ class RelativeEntropy(Kernel):
     """``x log(x / y)`` of pairs of inputs."""
 
     def value(self, u: Array) -> Array:
-        x, y = (elementwise.onto_boundary(u[index]) for index in self.reads)
-        return special.rel_entr(np.where((y == 0) & (x < elementwise.DOMAIN_SLACK), np.minimum(x, 0), x), y)
+        x, y = (elementwise.onto_boundary(u[index], self.sizes[index]) for index in self.reads)
+        both_vanish = (y == 0) & (x < elementwise.DOMAIN_SLACK * self.sizes[self.reads[0]])
+        return special.rel_entr(np.where(both_vanish, np.minimum(x, 0), x), y)
 
     def jacobian_pattern(self) -> tuple[Indices, Indices]:
         return np.tile(self.writes, 2), join(self.reads)
 
     def jacobian(self, u: Array, out: Array) -> Array:
-        x, y = (elementwise.off_boundary(u[index]) for index in self.reads)
+        x, y = (elementwise.off_boundary(u[index], self.sizes[index]) for index in self.reads)
         return np.concatenate([np.log(x / y) + 1, -x / y])
 
     def hessian_pattern(self) -> tuple[Indices, Indices]:
@@ -128,7 +146,7 @@ class RelativeEntropy(Kernel):
         return join([x, x, y, y]), join([x, y, x, y])
 
     def hessian(self, u: Array, out: Array, weights: Array) -> Array:
-        x, y = (elementwise.off_boundary(u[index]) for index in self.reads)
+        x, y = (elementwise.off_boundary(u[index], self.sizes[index]) for index in self.reads)
         return np.tile(weights, 4) * np.concatenate([1 / x, -1 / y, -1 / y, x / y**2])
 
 
@@ -138,7 +156,6 @@ class Reduction(Kernel):
     def configure(self, *settings: Any) -> None:
         self.counts = np.bincount(self.writes, minlength=self.outputs)
         self.starts = offsets(self.counts)[:-1]
-        self.settings = settings
 
     def jacobian_pattern(self) -> tuple[Indices, Indices]:
         return self.writes, np.arange(self.inputs)
@@ -208,6 +225,8 @@ class LogSumExp(SmoothReduction):
 class MatrixInverse(Kernel):
     """The inverse of one matrix, which is NaN unless its symmetric part is positive definite."""
 
+    is_mergeable = False
+
     def configure(self, *settings: Any) -> None:
         self._n = settings[0]
 
@@ -236,6 +255,8 @@ class MatrixInverse(Kernel):
 class AnyAtom(Kernel):
     """An atom with no kernel of its own, through CVXPY's value and (sub)gradient. It has no Hessian."""
 
+    is_mergeable = False
+
     def configure(self, *settings: Any) -> None:
         self._atom = settings[0].atom
         self._ends = offsets([arg.size for arg in self._atom.args])
@@ -246,7 +267,7 @@ class AnyAtom(Kernel):
 
     def value(self, u: Array) -> Array:
         # Most of these atoms have the orthant or the whole space as domain.
-        for point in (u, elementwise.onto_boundary(u)):
+        for point in (u, elementwise.onto_boundary(u, self.sizes)):
             try:
                 result = flat(self._atom.numeric(self._arguments(point)))
             except (ValueError, np.linalg.LinAlgError):

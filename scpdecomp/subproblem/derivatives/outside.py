@@ -15,6 +15,8 @@ _LARGEST_SECANT_BLOCK = 600
 
 
 class OutsideKernel(Kernel):
+    is_mergeable = False
+
     def configure(self, *settings: Any) -> None:
         _, self._function, self._reads, self._writes, _ = settings[0].atom.wiring
         self._pattern: tuple[Indices, Indices] | None = None

@@ -1,7 +1,9 @@
 """A compiled vector function of parameters and variables, with its sparse Jacobian and Hessian."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,7 +20,9 @@ from scpdecomp.subproblem.patterns import LinearMap, Pattern, Product
 _WIDEST_COUPLING = 1500
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
+    """`gather` gives the kernel's inputs from the work vector, in which its `outputs` then stand."""
+
     kernel: Kernel
     gather: LinearMap
     outputs: Indices
@@ -28,7 +32,7 @@ class _Stage(NamedTuple):
 class _Chain(NamedTuple):
     """The chain rule through one stage: to the kernel's inputs, then to its outputs."""
 
-    stage: _Stage
+    stage: Stage
     local: Pattern
     to_inputs: Product
     to_outputs: Product
@@ -48,55 +52,124 @@ class Tape:
 
     `leaves` gives, for each variable and parameter id, where its entries stand in ``[fixed, x]``.
     Callers silence NumPy's warnings: a point outside the domain simply gives NaN or infinity.
+
+    The work vector is ``[1, fixed, x, the kernels' outputs]``, with x from `first` on. It is always in the user's units,
+    as is `stated`, the map from it to the values. After `rescale`, the callers' x and values are not.
     """
 
     def __init__(self, expressions: Sequence[cp.Expression], leaves: Mapping[int, Indices], fixed: int, n: int) -> None:
         graph = Graph(leaves, fixed, fixed + n)
         result = stack([graph.rows(expr) for expr in expressions])
         self.starts = offsets([expr.size for expr in expressions])
-        self.size, self.n, self._first, self._width = result.size, n, 1 + fixed, graph.width
-        self._result = result.linear_map(graph.width)
-        self._stages = []
+        self.size, self.n, self.first, self.width = result.size, n, 1 + fixed, graph.width
+        self.stated = self._result = result.linear_map(graph.width)
+        self._units: Array | None = None
+        self.stages: list[Stage] = []
         for (_, varies, kernel, settings), pending in sorted(graph.calls.items(), key=lambda item: item[0][0]):
             outputs = join([np.arange(p.first, p.first + p.call.outputs) for p in pending])
             gather = stack([p.inputs for p in pending]).linear_map(graph.width)
-            self._stages.append(_Stage(kernel([p.call for p in pending], *settings), gather, outputs, varies))
+            self.stages.append(Stage(kernel([p.call for p in pending], *settings), gather, outputs, varies))
+
+    def rescale(self, of_x: Array | None = None, of_values: Array | None = None) -> None:
+        """Take x and give the values in multiples of these units, or in the user's own."""
+        pattern = self.stated.pattern
+        self._units = of_x
+        self._result = self.stated
+        if of_values is not None:
+            self._result = LinearMap(pattern, self.stated.values / of_values[pattern.rows])
 
     def run(self, fixed: Array, x: Array) -> Array:
         """Return the work vector, from which values and derivatives are read."""
-        work = np.empty(self._width)
+        return self.run_as_stated(fixed, x if self._units is None else x * self._units)
+
+    def run_as_stated(self, fixed: Array, x: Array) -> Array:
+        """Do the same for x in the user's units."""
+        work = np.empty(self.width)
         work[0] = 1
-        work[1 : self._first] = fixed
-        work[self._first : self._first + self.n] = x
-        for kernel, gather, outputs, _ in self._stages:
+        work[1 : self.first] = fixed
+        work[self.first : self.first + self.n] = x
+        for kernel, gather, outputs, _ in self.stages:
             work[outputs] = kernel.value(gather(work))
         return work
 
     def values(self, work: Array) -> Array:
         return self._result(work)
 
-    def magnitudes(self, work: Array) -> Array:
-        """Return, for each value, the sum of the absolute values of its terms."""
-        return self._result.pattern.times(np.abs(self._result.values), np.abs(work))
+    def magnitudes(self, work: Array, of_x: Array | None = None) -> Array:
+        """Return, for each value, the sum of the absolute values of its terms. `of_x` stands in for ``abs(x)``."""
+        sizes = np.abs(work)
+        if of_x is not None:
+            sizes[self.first : self.first + self.n] = of_x if self._units is None else of_x * self._units
+        return self._result.pattern.times(np.abs(self._result.values), sizes)
+
+    @cached_property
+    def varying(self) -> Array:
+        """Masks the entries of the work vector that depend on x."""
+        mask = np.zeros(self.width, bool)
+        mask[self.first : self.first + self.n] = True
+        for stage in self.stages:
+            mask[stage.outputs] = stage.varies
+        return mask
+
+    def constants(self, work: Array, of_x: Array | None = None) -> Array:
+        """Return `magnitudes` of the terms that do not depend on x. `of_x` gives such a part of x itself."""
+        return self.magnitudes(np.where(self.varying, 0.0, work), of_x)
 
     def adjoint(self, work: Array, weights: Array) -> Array:
         """Return the gradient of ``weights @ values`` in one backward sweep, without forming a Jacobian."""
         adjoint = self._result.pattern.transposed_times(self._result.values, weights)
-        for kernel, gather, outputs, varies in self._stages[::-1]:
+        for kernel, gather, outputs, varies in self.stages[::-1]:
             if varies:
                 gradient = kernel.adjoint(gather(work), work[outputs], adjoint[outputs])
                 adjoint += gather.pattern.transposed_times(gather.values, gradient)
-        return adjoint[self._first : self._first + self.n]
+        gradient = adjoint[self.first : self.first + self.n]
+        return gradient if self._units is None else gradient * self._units
 
-    def coefficients(self) -> tuple[Pattern, Array, Array]:
-        """Return where x has constant coefficients, their values, and which of them feed a nonlinear kernel."""
-        maps = [self._result, *(stage.gather for stage in self._stages)]
-        first_rows = offsets([linear.pattern.shape[0] for linear in maps])
-        rows = join([linear.pattern.rows + first for linear, first in zip(maps, first_rows)])
-        cols = join([linear.pattern.cols for linear in maps]) - self._first
-        values = join([linear.values for linear in maps], float)
-        kept = (cols >= 0) & (cols < self.n) & (values != 0)
-        return Pattern(rows[kept], cols[kept], (first_rows[-1], self.n)), values[kept], rows[kept] >= self.size
+    def _variant(self) -> "Tape":
+        tape = copy.copy(self)
+        tape.forget_patterns()
+        tape.__dict__.pop("varying", None)
+        return tape
+
+    def extended(self, more: Sequence[LinearMap]) -> "Tape":
+        """Return a tape with further values, which these maps read from the work vector."""
+        maps = [self._result, *more]
+        firsts = offsets([linear.pattern.shape[0] for linear in maps])
+        rows = join([first + linear.pattern.rows for first, linear in zip(firsts, maps)])
+        cols = join([linear.pattern.cols for linear in maps])
+        tape = self._variant()
+        tape.size = int(firsts[-1])
+        tape._result = LinearMap(Pattern(rows, cols, (tape.size, self.width)), join([m.values for m in maps], float))
+        return tape
+
+    def repeated(self, count: int) -> "Tape":
+        """Return a tape for several copies at once. Its `fixed`, its x and its values are theirs, one after another."""
+        if count == 1:
+            return self
+        # Where each copy's work vector stands in the long one. They share the leading one.
+        place = np.zeros((count, self.width), np.intp)
+        for begin, end in pairwise([1, self.first, self.first + self.n, self.width]):
+            place[:, begin:end] = 1 + count * (begin - 1) + np.arange(count * (end - begin)).reshape(count, end - begin)
+        tape = self._variant()
+        tape.first = 1 + count * (self.first - 1)
+        tape.width = 1 + count * (self.width - 1)
+        tape.n = count * self.n
+        tape.size = count * self.size
+        tape._units = None if self._units is None else np.tile(self._units, count)
+
+        def spread(linear: LinearMap, places: Indices) -> LinearMap:
+            rows, cols, (height, _) = linear.pattern
+            rows = height * np.arange(len(places))[:, None] + rows
+            pattern = Pattern(rows.ravel(), places[:, cols].ravel(), (height * len(places), tape.width))
+            return LinearMap(pattern, np.tile(linear.values, len(places)))
+
+        tape._result = spread(self._result, place)
+        tape.stages = []
+        for kernel, gather, outputs, varies in self.stages:
+            for places in [place] if kernel.is_mergeable else place[:, None]:
+                stage = Stage(kernel.repeated(len(places)), spread(gather, places), places[:, outputs].ravel(), varies)
+                tape.stages.append(stage)
+        return tape
 
     def forget_patterns(self) -> None:
         for name in ("_chains", "_second_order"):
@@ -104,9 +177,9 @@ class Tape:
 
     @cached_property
     def _chains(self) -> tuple[list[_Chain], Product]:
-        known = Pattern(self._first + np.arange(self.n), np.arange(self.n), (self._width, self.n))
+        known = Pattern(self.first + np.arange(self.n), np.arange(self.n), (self.width, self.n))
         chains = []
-        for stage in self._stages:
+        for stage in self.stages:
             if stage.varies:
                 local = Pattern(*stage.kernel.jacobian_pattern(), (stage.kernel.outputs, stage.kernel.inputs))
                 to_inputs = Product(stage.gather.pattern, known)
@@ -123,7 +196,7 @@ class Tape:
 
     def differentiate(self, work: Array) -> Derivatives:
         chains, to_result = self._chains
-        known = np.ones(self.n)
+        known = np.ones(self.n) if self._units is None else self._units
         local, of_inputs = [], []
         for (kernel, gather, outputs, _), _, to_inputs, to_outputs in chains:
             local.append(kernel.jacobian(gather(work), work[outputs]))

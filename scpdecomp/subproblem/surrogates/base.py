@@ -30,10 +30,11 @@ class Surrogate:
 
 
 def slopes(model: Model, expressions: Sequence[cp.Expression]) -> list[sp.csr_array]:
-    """Return the Jacobian of each affine expression, for the bound parameters."""
+    """Return the Jacobian of each affine expression, for the bound parameters. Only x is scaled in it."""
     key = ("slopes", *map(id, expressions))
     if key not in model.cache:
         model.cache[key] = Tape(expressions, model.leaves.index(), model.leaves.theta.size, model.n)
     tape: Tape = model.cache[key]
+    tape.rescale(model.variable_units)
     jacobian = tape.jacobian_pattern.matrix(tape.differentiate(tape.run(model.theta, np.zeros(model.n))).values)
     return [jacobian[begin:end] for begin, end in zip(tape.starts, tape.starts[1:])]

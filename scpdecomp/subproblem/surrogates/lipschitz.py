@@ -23,6 +23,7 @@ class Lipschitz(Surrogate):
         index = np.concatenate(list(model.leaves.x.entries.values()))
         copies = np.bincount(index[index >= 0], minlength=model.n)
         self._values = np.sqrt(constants[J.rows[used]] * copies[J.cols[used]] / 2)
+        self._values *= model.variable_units[J.cols[used]] / np.sqrt(model.mark_units[J.rows[used]])
         G = Pattern(np.arange(len(used)), J.cols[used], (len(used), model.n))
         self._squares = Squares(G, J.rows[used], sides_of(model))
 

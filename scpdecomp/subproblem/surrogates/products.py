@@ -40,6 +40,13 @@ class Products(Surrogate):
         self._a = sp.vstack([factors[2 * k][i] for k, (i, _, _) in enumerate(terms)], "coo")
         self._b = sp.vstack([factors[2 * k + 1][j] * sites[k].side for k, (_, j, _) in enumerate(terms)], "coo")
         owner = join([model.entries(site)[out] for site, (_, _, out) in zip(sites, terms)])
+        if model.units.is_scaled:
+            # The product is in its mark's unit, and a weight of one is to suit factors of their typical sizes.
+            a, b = (abs(factor).sum(axis=1) for factor in (self._a, self._b))
+            balance = np.sqrt(np.divide(b, a, out=np.ones(len(a)), where=a * b > 0))
+            root = np.sqrt(model.mark_units[owner])
+            self._a.data *= (balance / root)[self._a.row]
+            self._b.data /= (balance * root)[self._b.row]
         self._factor = 0.5 if split else np.sqrt(0.5)
         count = len(owner)
         rows, cols = (join([self._a.row, self._b.row + (0 if split else count)]), join([self._a.col, self._b.col]))

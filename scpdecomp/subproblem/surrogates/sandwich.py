@@ -27,12 +27,24 @@ def as_matrix(shape: tuple[int, ...]) -> tuple[int, int]:
 
 
 def matrix_terms(model: Model) -> list[tuple[int, list[Term]]]:
-    """Return the first row and the terms of each matrix inequality, for the bound parameters."""
+    """Return the first row and the terms of each matrix inequality, for the bound parameters.
+
+    They give the scaled matrix from marks that are in the user's units.
+    """
     if "terms" not in model.bound_cache:
         with model.leaves.theta.assigned(model.theta):
             finder = _Sandwiches(model)
-            model.bound_cache["terms"] = [(first_row, finder.terms(expr)) for first_row, expr in model.matrices]
+            model.bound_cache["terms"] = [
+                (first_row, [_scaled(model, first_row, term) for term in finder.terms(expr)])
+                for first_row, expr in model.matrices
+            ]
     return model.bound_cache["terms"]
+
+
+def _scaled(model: Model, first_row: int, term: Term) -> Term:
+    index = np.arange(len(term.left))
+    roots = np.sqrt(model.units.rows[first_row + index * (index + 3) // 2])
+    return term._replace(left=term.left / roots[:, None], right=term.right / roots)
 
 
 class _Sandwiches:

@@ -117,11 +117,15 @@ class MatrixInverses(Surrogate):
     def __init__(self, model: Model, first_row: int, site: Site, terms: Sequence[Term]) -> None:
         self._first_row, self._entries = first_row, model.entries(site)
         self._n, self._side = site.expr.shape[0], len(terms[0].left)
-        U, V = (np.array([part.ravel() for part in parts]) for parts in zip(*((t.left.T, t.right) for t in terms)))
+        # The inverse is scaled by congruence with these roots, and so Q is by their reciprocals.
+        self._roots = roots = np.sqrt(model.mark_units[self._entries][:: self._n + 1])[:, None]
+        U = np.array([(roots * term.left.T).ravel() for term in terms])
+        V = np.array([(roots * term.right).ravel() for term in terms])
         E, signs = _signed_factor(-U, V)
         self._outer = E[signs > 0].reshape(-1, self._n, self._side)
         self._count = len(self._outer)
         self._dQ = sp.coo_array(slopes(model, site.expr.args)[0])
+        self._dQ.data *= (roots * roots.T).ravel()[self._dQ.row]
 
     def declare(self, model: Model, layout: Layout) -> None:
         j, i = np.divmod(self._dQ.row, self._n)
@@ -136,7 +140,7 @@ class MatrixInverses(Surrogate):
             self._blocks.append(rows[_position(side + a, side + c)])
 
     def fill(self, model: Model, point: Point, setting: Array, q: Array, b: Array, cost: float) -> Array:
-        inverse = point.y[self._entries].reshape(self._n, self._n)
+        inverse = (point.y * model.mark_units)[self._entries].reshape(self._n, self._n) / (self._roots * self._roots.T)
         a, c, factor = conic.triangle(self._n)
         diagonal = (-self._dQ.data * np.where(self._i == self._j, 1.0, np.sqrt(2)))[self._upper]
         values = []

@@ -1,20 +1,19 @@
-"""The sizes against which steps, objective changes and violations are judged."""
+"""How much the objective and the constraints of a scaled model vary around a point."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, join, scatter
+from scpdecomp.arrays import Array, join
 from scpdecomp.runtime.records import stored
 from scpdecomp.subproblem.model import Model, Point
 
 _PROBES = 4
-_DECADES = 2.5
 _PROBE_LENGTH = 0.1
 
 
 @stored("variation")
-class Scaling(NamedTuple):
+class Variation(NamedTuple):
     """How large each variable is at least, and how much the objective and each elastic constraint vary."""
 
     typical: Array
@@ -34,36 +33,20 @@ class Scaling(NamedTuple):
 
 
 def typical_sizes(model: Model) -> Array:
-    """Return one for each variable, unless its bounds or its coefficients all point to another unit."""
-    if "units" not in model.cache:
-        (own, own_values, own_inner), (stated, values, inner) = (
-            model.marks.coefficients(),
-            model.measure.tape.coefficients(),
-        )
-        # A bound says nothing by its coefficient.
-        kept = (stated.cols < model.n) & (inner | (np.bincount(stated.rows)[stated.rows] > 1) | (stated.rows == 0))
-        cols, inner = join([own.cols, stated.cols[kept]]), join([own_inner, inner[kept]], bool)
-        logs = np.log10(np.abs(join([own_values, values[kept]], float)))
-        least, most = np.full(model.n, np.inf), np.full(model.n, -np.inf)
-        np.minimum.at(least, cols, logs)
-        np.maximum.at(most, cols, logs)
-        # The argument of a nonlinear function is the best witness of a natural size.
-        weights = np.where(inner, 1.0, 1e-3)
-        mean = scatter(cols, weights * logs, model.n) / np.maximum(scatter(cols, weights, model.n), 1e-300)
-        model.cache["units"] = np.where((least >= _DECADES) | (most <= -_DECADES), 10.0**-mean, 1.0)
+    """Return one for each variable, unless its bounds are tighter."""
     lower, upper = model.bounds()
     extent = np.maximum(np.abs(lower), np.abs(upper))
-    return np.minimum(model.cache["units"], np.where(extent > 0, extent, np.inf))
+    return np.where(extent > 0, np.minimum(extent, 1.0), 1.0)
 
 
-def probe(model: Model, point: Point) -> Scaling:
+def probe(model: Model, point: Point) -> Variation:
     """Measure by evaluating the problem at a few points around the start.
 
     Unlike a gradient, such differences do not vanish when the start is already stationary.
     """
     rng, tape = np.random.default_rng(0), model.measure.tape
     typical = typical_sizes(model)
-    scale = Scaling(typical, 1.0, typical).variables(model, point.x)
+    scale = Variation(typical, 1.0, typical).variables(model, point.x)
 
     def values(x: Array) -> Array:
         y = model.marks.values(model.marks.run(model.theta, x))
@@ -76,4 +59,4 @@ def probe(model: Model, point: Point) -> Scaling:
             change = np.abs(values(model.clip(x)) - centre) / _PROBE_LENGTH
             sizes = np.maximum(sizes, np.where(np.isfinite(change), change, 0.0))
     constraints = model.measure.per_entry(sizes)[model.elastic]
-    return Scaling(typical, float(sizes[0]) or 1.0, np.where(constraints > 0, constraints, 1.0))
+    return Variation(typical, float(sizes[0]) or 1.0, np.where(constraints > 0, constraints, 1.0))

@@ -1,0 +1,1 @@
+"""A problem of any class as one tree of models, with its scaling and the judge of its answers."""

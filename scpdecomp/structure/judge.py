@@ -1,0 +1,229 @@
+"""The judge of what methods claim. It looks at the point that would be returned, on the user's own problem.
+
+It may find that the scaling was wrong, or that a better point lies nearby. The method then starts again from there.
+Everything here is collective, and every report has the tree's whole scaled x.
+"""
+
+import contextlib
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, largest
+from scpdecomp.errors import ModelError
+from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim, Findings, verdict
+from scpdecomp.structure.agreement import disagreement
+from scpdecomp.structure.inspection import LEAST_WITH_CONSTANT, ROUNDING, Inspection, inspect
+from scpdecomp.structure.restoration import restored
+from scpdecomp.structure.saddles import WORTHWHILE, Escape
+from scpdecomp.structure.scaling import cautious_scaling, distance, renewed_scaling
+from scpdecomp.structure.tree import Scaling, Tree
+
+_MOST_RENEWALS = 5
+# A scaling is wrong if it is off by this many bits: when the run has failed or is slow, and when it has not.
+_WRONG, _FAR_OFF = 7.0, 10.0
+# An objective below this share of its unit may be judged against a floor that is too high.
+_SMALL_OBJECTIVE = 1e-3
+# A better point nearby must gain this multiple of the tolerance.
+_GAIN = 10.0
+_SADDLE = "The point is a saddle: a better one lies nearby."
+
+
+class Restart(NamedTuple):
+    """`start` is in the user's units. With None, it is the user's own start again."""
+
+    scaling: Scaling | None
+    start: Array | None
+
+
+class Ruling(NamedTuple):
+    """The report has a `Status`. With a `restart`, that holds only if the next run does no better.
+
+    With `could_go_on`, further steps of the method may yet earn the claim.
+    """
+
+    report: Report
+    restart: Restart | None = None
+    could_go_on: bool = False
+
+
+@dataclass(slots=True)
+class Judge:
+    """One for each run from the user's `start`. `stated` has the sizes that the user gave, and `tol` bounds violations.
+
+    Unless it is `thorough`, as for most of many scenarios, CVXPY is not asked for its own evaluation.
+    """
+
+    tree: Tree
+    start: Array
+    stated: Array | None
+    tol: float
+    thorough: bool = True
+    _renewals: int = 0
+    _asked: set[str] = field(default_factory=set)
+    # The violation in the user's units at the last local minimum of it.
+    _cornered: float = np.inf
+
+    def rule(self, report: Report) -> Ruling:
+        """Judge the end of a run: a claim, or a failure for which the scaling may be to blame."""
+        if report.status is Claim.OPTIMAL:
+            return self._on_optimum(report)
+        if report.status is Claim.LOCALLY_INFEASIBLE:
+            return self._on_least_violation(report)
+        if isinstance(report.status, Claim):
+            return self._on_certificate(report)
+        if report.status in (Status.STALLED, Status.SOLVER_ERROR):
+            return self._on_failure(report)
+        return Ruling(report)
+
+    def where_it_stands(self, report: Report) -> Report:
+        """Judge a claim of optimality at a point that may not move."""
+        seen = inspect(self.tree, report.x, self.tol)
+        is_saddle = seen.is_feasible and self._better_nearby(report, seen) is not None
+        return _granted(report, Findings(seen.is_feasible, report.stationarity, report.tol, _SADDLE * is_saddle))
+
+    def renewal(self, x: Array, least: float = _FAR_OFF) -> Restart | None:
+        """Return a new scaling, if the iterate shows that this one is off by `least` bits."""
+        if self._renewals >= _MOST_RENEWALS or not np.isfinite(x).all():
+            return None
+        point = x * self.tree.units()
+        scaling = renewed_scaling(self.tree, point)
+        if largest(np.array(distance(self.tree.scaling, scaling))) < least:
+            return None
+        self._renewals += 1
+        return Restart(scaling, point)
+
+    def _once(self, question: str) -> bool:
+        is_new = question not in self._asked
+        self._asked.add(question)
+        return is_new
+
+    def _is_plainly_feasible(self, report: Report) -> bool:
+        """A single model's method has measured the very point, and a violation this small passes whatever the terms."""
+        return (
+            self.tree.is_single
+            and report.violation <= LEAST_WITH_CONSTANT * self.tol
+            and (report.stated_violation or 0.0) <= self.tol
+        )
+
+    def _may_be_misjudged(self, report: Report) -> bool:
+        """Whether the objective is tiny beside its unit, and that unit was estimated or rests on an exponential."""
+        if min(report.size, abs(report.value)) > _SMALL_OBJECTIVE:
+            return False
+        return self.tree.scaling is not None or any(node.source.has_exponentials for node in self.tree.nodes)
+
+    def _on_optimum(self, report: Report) -> Ruling:
+        tree = self.tree
+        if self._may_be_misjudged(report) and (restart := self._finer_objective(report.x)):
+            return Ruling(_granted(report, Findings(True, doubt="The objective is tiny beside its unit.")), restart)
+        if not self.thorough and tree.is_convex and self._is_plainly_feasible(report):
+            return Ruling(_granted(report, Findings(True, report.stationarity, report.tol)))
+        seen = inspect(tree, report.x, self.tol)
+        if not seen.is_feasible:
+            with contextlib.suppress(ModelError):
+                seen = restored(tree, seen, self.tol)
+        judged = _measured(report, seen)
+        if not (seen.is_feasible and judged.stationarity <= report.tol):
+            refused = _granted(judged, Findings(seen.is_feasible, judged.stationarity, report.tol))
+            return Ruling(refused, self.renewal(seen.x, _WRONG), could_go_on=True)
+        if (better := self._better_nearby(report, seen)) is not None:
+            return Ruling(
+                _granted(judged, Findings(True, doubt=_SADDLE)), Restart(tree.scaling, better.x * tree.units())
+            )
+        doubt = disagreement(tree, seen.x, self.tol) if self.thorough else ""
+        return Ruling(_granted(judged, Findings(True, judged.stationarity, report.tol, doubt)))
+
+    def _better_nearby(self, report: Report, seen: Inspection) -> Inspection | None:
+        if self.tree.is_convex or report.is_minimum:
+            return None
+        size = max(min(abs(seen.value), seen.objective_terms), min(report.size, 1.0))
+        return self._escape(seen, _GAIN * report.tol * size + ROUNDING * abs(seen.value))
+
+    def _finer_objective(self, x: Array) -> Restart | None:
+        renewals, restart = self._renewals, self.renewal(x, _WRONG)
+        if restart is not None and distance(self.tree.scaling, restart.scaling)[1] <= -_WRONG:
+            return restart
+        self._renewals = renewals
+        return None
+
+    def _escape(self, seen: Inspection, least_gain: float) -> Inspection | None:
+        # CVXPY has no derivative for a few convex atoms.
+        with contextlib.suppress(ModelError):
+            return Escape(self.tree, seen, least_gain, self.tol).better()
+        return None
+
+    def _on_least_violation(self, report: Report) -> Ruling:
+        tree = self.tree
+        seen = inspect(tree, np.nan_to_num(report.x), self.tol)
+        if np.isnan(report.value) or not seen.is_finite:
+            # The method has found no point at which to measure anything.
+            return Ruling(_granted(report, Findings(False)), self._second_opinion())
+        ruling = Ruling(_granted(_measured(report, seen), Findings(seen.is_feasible)))
+        is_new = seen.stated_violation < (1 - WORTHWHILE) * self._cornered
+        self._cornered = min(self._cornered, seen.stated_violation)
+        if seen.is_feasible or not is_new:
+            return ruling
+        better = self._less_violated(seen)
+        if better is None:
+            return ruling._replace(restart=self.renewal(seen.x))
+        doubt = "The violation has stopped falling, but it has no local minimum here."
+        ruling = Ruling(_granted(_measured(report, better), Findings(False, doubt=doubt)))
+        self._cornered = np.inf if better.is_feasible and self._once("feasible") else self._cornered
+        return ruling._replace(restart=self.renewal(better.x) or Restart(tree.scaling, better.x * tree.units()))
+
+    def _less_violated(self, seen: Inspection) -> Inspection | None:
+        with contextlib.suppress(ModelError):
+            nearer = restored(self.tree, seen, self.tol)
+            if nearer.total < (1 - WORTHWHILE) * seen.total:
+                return nearer
+        return self._escape(seen, 0.0)
+
+    def _on_certificate(self, report: Report) -> Ruling:
+        """A solver's certificate, or a diverging run, holds only within some multiple of the units."""
+        is_feasible = report.status is Claim.INFEASIBLE and report.feasible
+        is_feasible = is_feasible and inspect(self.tree, report.x, self.tol).is_feasible
+        return Ruling(_granted(report, Findings(is_feasible)), self._second_opinion())
+
+    def _second_opinion(self) -> Restart | None:
+        if not self._once("second opinion"):
+            return None
+        scaling = cautious_scaling(self.tree, self.start, self.stated)
+        return Restart(scaling, None) if distance(self.tree.scaling, scaling)[0] >= _WRONG else None
+
+    def _on_failure(self, report: Report) -> Ruling:
+        """A decomposition that stalls near its answer is not worth starting again."""
+        is_near = report.status is Status.STALLED and report.feasible
+        if is_near and not self.tree.is_single and report.stationarity < 1:
+            return Ruling(report)
+        restart = self.renewal(report.x, _WRONG)
+        if restart is None and not is_near:
+            restart = self._second_opinion()
+        return Ruling(report, restart)
+
+
+def _granted(report: Report, findings: Findings) -> Report:
+    assert isinstance(report.status, Claim)
+    status, message = verdict(report.status, report.message, findings)
+    return replace(report, status=status, message=message)
+
+
+def _measured(report: Report, seen: Inspection) -> Report:
+    """Return the report with the judge's own figures. Whatever the objective has changed by counts as an error."""
+    stationarity, bound = report.stationarity, report.bound
+    if report.status is Claim.OPTIMAL:
+        reference = report.value if bound is None else bound
+        rounding = ROUNDING * (abs(seen.value) + seen.objective_terms)
+        stationarity = max(stationarity, (abs(seen.value - reference) - rounding) / report.size)
+    return replace(
+        report,
+        x=seen.x,
+        value=seen.value,
+        violation=seen.violation,
+        stated_violation=seen.stated_violation,
+        feasible=seen.is_feasible,
+        stationarity=stationarity,
+        bound=None if bound is None else min(bound, seen.value) if seen.is_feasible else bound,
+    )

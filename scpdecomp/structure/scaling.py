@@ -1,0 +1,276 @@
+"""The one scaling of a problem: estimated from its data and its start, and renewed from an iterate.
+
+Every function here is collective. Points are whole, in the user's units, with NaN where nothing is known.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from scpdecomp.arrays import Array, Indices, join, largest, offsets
+from scpdecomp.structure.tree import Node, Scaling, Tree
+from scpdecomp.subproblem.sizes import laws
+from scpdecomp.subproblem.sizes.form import ModelScaling, power_of_two
+from scpdecomp.subproblem.sizes.network import Network, Terms
+from scpdecomp.subproblem.sizes.ordinary import ORDINARY, is_ordinary, rows_are_ordinary
+from scpdecomp.subproblem.sizes.votes import (
+    ABOVE,
+    EVIDENCE,
+    HINT,
+    LAW,
+    Votes,
+    bits,
+    estimate,
+    largest_of,
+    merged,
+    size_is,
+    votes,
+    weight_below,
+)
+
+# The weights of a start, of an iterate, and of the user's word on a variable's size.
+_START, _ITERATE, _STATED = 0.2, 5.0, 100 * LAW
+# Variables within this many bits of one keep their units. Entries this near one another share a unit.
+_NEAR_ONE, _ALIKE = 6.0, 3.0
+# An iterate is this many bits from its unit before that is worth a second thought.
+_SURPRISING = 5.0
+
+
+class _Pilot(NamedTuple):
+    """The first copy of a node, which stands for all. `sums` lists the network's nodes for its coupling terms."""
+
+    number: int
+    theta: Array
+    network: Network
+    sums: Indices
+    lower: Array
+    upper: Array
+
+
+class _Ballot(NamedTuple):
+    """What a pilot sends to the rank that estimates. Its first unknowns are the tree's entries `variables`."""
+
+    votes: Votes
+    unknowns: int
+    variables: Indices
+    objective: int
+    sums: Indices
+
+
+class _Outcome(NamedTuple):
+    """The sizes that follow from the variables' for one node: of its objective, its rows and its coupling terms."""
+
+    theta: Array
+    objective: float
+    rows: Array
+    sums: Array
+
+
+def _pilots(tree: Tree, point: Array) -> list[_Pilot]:
+    pilots = []
+    for number, node in enumerate(tree.nodes):
+        if node.has_pilot:
+            theta = node.pilot()
+            model = node.source.model_for(theta)
+            network = Network(model, theta, point[node.first], node.sums)
+            sums = network.values[join([model.measure.members[k].ravel() for k in node.sums])]
+            pilots.append(_Pilot(number, theta, network, sums, *model.bounds_in(model.stated_numbers(theta))))
+    return pilots
+
+
+def _coupling_terms(tree: Tree, firsts: Indices) -> tuple[Terms, Array]:
+    """Return the coupling's terms, and how many copies each stands for.
+
+    A column is an entry of x, or from ``firsts[k]`` on one of the sums of node k.
+    """
+    assert tree.coupling is not None
+    parts = [(tree.coupling.matrix.tocoo(), 0, 1)]
+    parts += [
+        (node.linking.tocoo(), at, node.count) for node, at in zip(tree.nodes, firsts) if node.linking is not None
+    ]
+    rows = join([matrix.row for matrix, _, _ in parts])
+    cols = join([at + matrix.col for matrix, at, _ in parts])
+    values = join([matrix.data for matrix, _, _ in parts], float)
+    copies = join([np.full(matrix.nnz, count) for matrix, _, count in parts], float)
+    kept = values != 0
+    return Terms(rows[kept], cols[kept], values[kept], tree.coupling.constant), copies[kept]
+
+
+def _sum_counts(tree: Tree) -> list[int]:
+    return [0 if node.linking is None else node.linking.shape[1] for node in tree.nodes]
+
+
+def _is_ordinary(tree: Tree, start: Array) -> bool:
+    def own() -> list[bool]:
+        for node in (node for node in tree.nodes if node.has_pilot):
+            theta = node.pilot()
+            if not is_ordinary(node.source.model_for(theta), theta, start[node.first]):
+                return [True]
+        return [False]
+
+    if tree.ranks.total(1, own)[0]:
+        return False
+    return tree.coupling is None or rows_are_ordinary(*_coupling_terms(tree, offsets(_sum_counts(tree))))
+
+
+def first_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
+    """`stated` has the sizes that the user gave, with NaN for the others."""
+    if stated is None and _is_ordinary(tree, start):
+        return None
+    return _estimated(tree, tree.ranks.agree(lambda: _pilots(tree, start)), start, _start_votes(start, stated), _START)
+
+
+def cautious_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
+    """Return one that overlooks no tiny coefficient and no distant bound, for a second opinion on a certificate."""
+    pilots = tree.ranks.agree(lambda: _pilots(tree, start))
+    return _estimated(tree, pilots, start, _start_votes(start, stated), _START, is_robust=False)
+
+
+def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
+    """Return one in which x has sizes of about one, where they are no accident. The others follow from the data."""
+    pilots = tree.ranks.agree(lambda: _pilots(tree, x))
+    columns = np.unique(join([node.first for node in tree.nodes]))
+    before = bits(tree.units() * np.ones(tree.size))[columns]
+    sizes = bits(x[columns])
+    own = [tree.nodes[pilot.number].first[pilot.network.witnessed()] for pilot in pilots]
+    shown = np.isin(columns, join([part for parts in tree.ranks.gather(lambda: own) for part in parts])) | (
+        sizes > before
+    )
+    has_exponentials = tree.ranks.any(any(pilot.network.has_free_sizes for pilot in pilots))
+    if not (has_exponentials or largest((sizes - before)[shown]) > _SURPRISING):
+        return tree.scaling
+    cast = [size_is(columns[shown], sizes[shown], _ITERATE, _ITERATE), size_is(columns, before, _START / 4, _START / 4)]
+    return _estimated(tree, pilots, x, merged(cast), _ITERATE)
+
+
+def distance(one: Scaling | None, other: Scaling | None) -> tuple[float, float]:
+    """Return by how many bits two scalings differ: in any variable, and in the objective from one to the other."""
+    known = one or other
+    if known is None:
+        return 0.0, 0.0
+
+    def of(scaling: Scaling | None) -> tuple[Array, float]:
+        if scaling is None:
+            return np.zeros(sum(len(own.variables) for own in known.models)), 0.0
+        return bits(join([own.variables for own in scaling.models], float)), float(bits(scaling.objective))
+
+    (first, first_objective), (second, second_objective) = of(one), of(other)
+    return largest(second - first), second_objective - first_objective
+
+
+def _start_votes(start: Array, stated: Array | None) -> Votes:
+    """A start is more often too small than too large: one or nearly zero, for want of a better guess."""
+    columns = np.arange(len(start))
+    cast = [size_is(columns, bits(start), _START, 3 * _START)]
+    return merged(cast if stated is None else [*cast, size_is(columns, bits(stated), _STATED, _STATED)])
+
+
+def _ballot(node: Node, pilot: _Pilot, trust: float) -> _Ballot:
+    variables = np.arange(pilot.network.n)
+    least = bits(np.maximum(np.maximum(pilot.lower, -pilot.upper), 0.0))
+    most = bits(np.maximum(-pilot.lower, pilot.upper))
+    integer = variables[node.source.leaves.integer]
+    cast = [
+        pilot.network.votes(trust),
+        size_is(variables, least, 0.0, LAW),
+        size_is(variables, most, LAW, 0.0),
+        size_is(integer, 0.0, HINT, LAW),
+        *(laws.matrix_law(index[None]) for index in node.source.leaves.x.symmetric() if (index >= 0).all()),
+    ]
+    return _Ballot(merged(cast), pilot.network.count, node.first, int(pilot.network.values[0]), pilot.sums)
+
+
+def _counted(tree: Tree, ballots: list[_Ballot], on_variables: Votes, is_robust: bool) -> list[Array]:
+    """Return the estimates for each ballot's unknowns. Together they vote on the objective and on the coupling."""
+    columns = np.unique(join([ballot.variables for ballot in ballots]))
+    firsts = len(columns) + offsets([ballot.unknowns - len(ballot.variables) for ballot in ballots])
+    numbers = [
+        np.append(np.searchsorted(columns, ballot.variables), np.arange(first, end))
+        for ballot, first, end in zip(ballots, firsts, firsts[1:])
+    ]
+    place = np.full(tree.size, -1)
+    place[columns] = np.arange(len(columns))
+    cast = [ballot.votes.renumbered(own) for ballot, own in zip(ballots, numbers)]
+    cast.append(on_variables.only(place[on_variables.cols] >= 0).renumbered(place))
+    # An unknown on which nothing votes is zero or constant, and has no size.
+    has_size = np.bincount(merged(cast).cols, minlength=firsts[-1]) > 0
+    objectives = np.array([own[ballot.objective] for ballot, own in zip(ballots, numbers)])
+    objectives = objectives[has_size[objectives]]
+    count = int(firsts[-1]) + 1
+    cast.append(votes([(objectives, 1.0), (0 * objectives + count - 1, -1.0)], 0.0, HINT * ABOVE, HINT / 2))
+    if tree.coupling is not None:
+        sums = [own[ballot.sums] for ballot, own in zip(ballots, numbers)]
+        terms, copies = _coupling_terms(tree, tree.size + offsets(_sum_counts(tree)))
+        cast += _coupling_votes(tree, terms._replace(cols=join([place, *sums])[terms.cols]), copies, has_size, count)
+        count += len(terms.constants)
+    estimated = estimate(merged(cast), count, is_robust)
+    return [estimated[own] for own in numbers]
+
+
+def _coupling_votes(tree: Tree, terms: Terms, copies: Array, has_size: Array, first: int) -> list[Votes]:
+    assert tree.coupling is not None
+    count = len(terms.constants)
+    weights = np.where(tree.coupling.unequal, EVIDENCE / 2, EVIDENCE)
+    below = weights * weight_below(np.bincount(terms.rows, minlength=count) + 1)
+    parts = [(terms.cols, 1.0), (first + terms.rows, -1.0)]
+    on_terms = votes(parts, bits(terms.coefficients), (ABOVE * weights)[terms.rows], below[terms.rows])
+    # The copies of a block tend to pull the same way, and so they share the constant.
+    shares = bits(terms.constants / np.maximum(np.bincount(terms.rows, copies, count), 1))
+    may_be_loose = tree.coupling.unequal & (terms.constants < 0)
+    on_constants = size_is(first + np.arange(count), shares, weights, np.where(may_be_loose, HINT, ABOVE))
+    return [on_terms.only(has_size[terms.cols]), on_constants]
+
+
+def _variable_units(node: Node, sizes: Array) -> Array:
+    """The entries of one variable share a unit if they can, so that its simplex or its ball stays one."""
+    leaves = node.source.leaves
+    sizes = sizes.copy()
+    for span in (span for span in leaves.x.spans.values() if span.stop > span.start):
+        middle = np.median(sizes[span])
+        if largest(sizes[span] - middle) <= _ALIKE:
+            sizes[span] = middle
+    units = power_of_two(sizes)
+    for index in leaves.x.symmetric():
+        roots = power_of_two(sizes[index.diagonal()] / 2)
+        units[index[index >= 0]] = np.outer(roots, roots)[index >= 0]
+    return np.where(leaves.integer, 1.0, units)
+
+
+def _estimated(
+    tree: Tree, pilots: list[_Pilot], point: Array, on_variables: Votes, trust: float, is_robust: bool = True
+) -> Scaling | None:
+    ranks = tree.ranks
+    sent = ranks.to_leader(lambda: {own.number: _ballot(tree.nodes[own.number], own, trust) for own in pilots})
+    ballots = [ballot for _, ballot in sorted(pair for part in sent for pair in part.items())]
+    estimates = ranks.lead(lambda: _counted(tree, ballots, on_variables, is_robust))
+    variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
+    keeps_variables = largest(bits(join(variables, float))) <= _NEAR_ONE
+    if keeps_variables:
+        variables = [np.ones(len(own)) for own in variables]
+
+    def outcome(pilot: _Pilot) -> _Outcome:
+        network = pilot.network
+        sizes = network.propagated(
+            np.append(bits(variables[pilot.number]), estimates[pilot.number][network.n :]), trust
+        )
+        return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.n :], sizes[pilot.sums])
+
+    found = ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots})
+    outcomes = [own for _, own in sorted(pair for part in found for pair in part.items())]
+    objective = max(own.objective for own in outcomes)
+    coupling = _coupling_sizes(tree, variables, outcomes)
+    rows = join([*(own.rows for own in outcomes), coupling], float)
+    if keeps_variables and largest(rows[np.isfinite(rows)]) <= bits(ORDINARY):
+        return None
+    unit = float(power_of_two(np.array(objective)))
+    parts = zip(tree.nodes, variables, outcomes)
+    models = [ModelScaling(units, unit, own.theta, point[node.first], trust) for node, units, own in parts]
+    return Scaling(models, power_of_two(coupling))
+
+
+def _coupling_sizes(tree: Tree, variables: list[Array], outcomes: list[_Outcome]) -> Array:
+    if tree.coupling is None:
+        return np.zeros(0)
+    terms, _ = _coupling_terms(tree, tree.size + offsets(_sum_counts(tree)))
+    sizes = join([bits(tree.spread(variables, 1.0)), *(own.sums for own in outcomes)], float)
+    return largest_of(terms.rows, bits(terms.coefficients) + sizes[terms.cols], len(terms.constants))
