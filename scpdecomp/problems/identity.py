@@ -5,16 +5,18 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
 
 from scpdecomp.problems.scenarios import ScenarioTable
 from scpdecomp.runtime.fingerprint import Fingerprint
-from scpdecomp.subproblem.leaves import settings_of, value_of, walk
+from scpdecomp.subproblem.copying import setting_of, setting_parameters
+from scpdecomp.subproblem.leaves import value_of, walk
 
 
 def of_model(roots: Sequence[Any], supplied: set[Any] | None = None) -> Fingerprint:
     """Leaves count by their order and not their names. Parameters count with their values, unless `supplied`."""
-    nodes, fingerprint = list(walk(roots)), Fingerprint()
-    nodes += walk([setting for node in nodes for setting in settings_of(node)], {id(node) for node in nodes})
+    nodes = _nodes(roots)
+    fingerprint = Fingerprint()
     numbers = {id(node): k for k, node in enumerate(nodes)}
     for node in nodes:
         fingerprint.add(type(node).__name__, str([numbers[id(arg)] for arg in node.args]))
@@ -27,6 +29,15 @@ def of_model(roots: Sequence[Any], supplied: set[Any] | None = None) -> Fingerpr
         elif isinstance(node, cp.Expression):
             fingerprint.add(node.shape, node.get_data())
     return fingerprint
+
+
+def _nodes(roots: Sequence[Any]) -> list[Any]:
+    """List the nodes that count. Stored checkpoints depend on which they are, and on their order."""
+    seen: set[int] = set()
+    nodes = list(walk(roots, seen))
+    nodes += walk([setting_of(node) for node in nodes if isinstance(node, Power | cp.huber)], seen)
+    nodes += walk([parameter for node in nodes for parameter in setting_parameters(node)], seen)
+    return nodes
 
 
 def of_table(table: ScenarioTable | None) -> Any:

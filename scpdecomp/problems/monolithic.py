@@ -5,23 +5,28 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
 
 from scpdecomp.arrays import Array, flat, join
 from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.problem import Problem
 from scpdecomp.runtime.result import Result
-from scpdecomp.subproblem.leaves import settings_of, value_of
+from scpdecomp.subproblem.copying import copy_with, setting_of, setting_parameters
+from scpdecomp.subproblem.leaves import value_of
 
 
-def _substituted(expr: cp.Expression, leaves: Mapping[int, cp.Expression], done: dict[int, Any]) -> cp.Expression:
-    if not expr.args:
-        return leaves.get(getattr(expr, "id", -1), expr)
-    if id(expr) not in done:
-        done[id(expr)] = expr, expr.copy([_substituted(arg, leaves, done) for arg in expr.args])
-        for setting in settings_of(expr):
-            name = "p" if vars(expr).get("p") is setting else "M"
-            setattr(done[id(expr)][1], name, _substituted(setting, leaves, done))
-    return done[id(expr)][1]
+def _substituted(node: Any, leaves: Mapping[int, cp.Expression], done: dict[int, Any]) -> Any:
+    """Return a copy of an expression or constraint with other leaves."""
+    if not node.args:
+        return leaves.get(getattr(node, "id", -1), node)
+    if id(node) not in done:
+        args = [_substituted(arg, leaves, done) for arg in node.args]
+        setting = _substituted(setting_of(node), leaves, done) if setting_parameters(node) else None
+        if isinstance(node, Power) and isinstance(setting, cp.Constant):
+            # A constant exponent would bring CVXPY's domain with it, which a Parameter does not.
+            setting = cp.Parameter(setting.shape, value=setting.value)
+        done[id(node)] = node, copy_with(node, args, setting)
+    return done[id(node)][1]
 
 
 def _twin(variable: cp.Variable) -> cp.Variable:
@@ -54,8 +59,7 @@ class Monolithic:
                 term = _substituted(member.block.objective.expr, own, done)
                 terms.append(term if weight == 1 else weight * term)
                 for constraint in (*member.block.constraints, *bounds):
-                    constraints.append(constraint.copy([_substituted(arg, own, done) for arg in constraint.args]))
-                    constraints[-1].id = cp.lin_ops.lin_utils.get_id()
+                    constraints.append(_substituted(constraint, own, done))
                 for total in member.totals:
                     summands.setdefault(total.id, []).append(_substituted(total.summand, own, done))
                 self._copies.append((leaves.x, own))

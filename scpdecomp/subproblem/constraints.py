@@ -7,11 +7,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy import constraints as kinds
 
-from scpdecomp.arrays import Array, Indices, flat, positions
+from scpdecomp.arrays import Array, Indices, dense, flat, positions
 from scpdecomp.errors import ModelError
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone
+from scpdecomp.subproblem.copying import copy_with, setting_of
 from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.evaluation import evaluate
 
 _CONES = {
     kinds.SOC: conic.SOC,
@@ -44,11 +46,16 @@ class Stated(NamedTuple):
         return {conic.NONNEG: [1], conic.SOC: [-1, 0]}.get(self.kind, [0] * len(self.args))
 
     def restate(self, args: list[cp.Expression]) -> cp.Constraint:
-        """Return a new CVXPY constraint of this kind on other arguments."""
+        """Return a new CVXPY constraint of this kind on other arguments, with the exponents that it now has."""
         if self.is_elementwise:
             return kinds.Zero(args[0]) if self.kind == conic.ZERO else kinds.NonNeg(-args[0])
-        settings = [getattr(self.source, name) for name in ("alpha", "axis") if hasattr(self.source, name)]
-        return type(self.source)(*args, *settings)
+        alpha = setting_of(self.source)
+        if alpha is None:
+            return copy_with(self.source, args)
+        try:
+            return copy_with(self.source, args, cp.Constant(evaluate(alpha)))
+        except ValueError as error:
+            raise ModelError(f"A {type(self.source).__name__} has the exponent {describe(alpha)}. {error}") from error
 
     def members(self) -> Indices:
         """Return, for each cone, where its entries stand among those of all the arguments."""
@@ -77,7 +84,7 @@ class Stated(NamedTuple):
         direction = self.cone().interior()
         if self.kind == conic.EXP:
             return lambda v: _bisect(_in_exponential_cone, v, direction)
-        alpha = self.source.alpha.value
+        alpha = dense(evaluate(self.source.alpha))
         if self.kind == conic.POWER:
             alpha = np.column_stack([flat(alpha), 1 - flat(alpha)])
         elif self.source.axis == 0:

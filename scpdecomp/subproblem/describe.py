@@ -8,6 +8,9 @@ from cvxpy.atoms.affine.binary_operators import BinaryOperator
 from cvxpy.atoms.affine.transpose import transpose
 from cvxpy.atoms.elementwise.power import Power
 
+from scpdecomp.subproblem.copying import copy_with
+from scpdecomp.subproblem.powers import UnknownSign
+
 _DEPTH = 6
 _WIDTH = 120
 
@@ -27,6 +30,8 @@ def describe(item: Any) -> str:
 def _abridge(item: Any, depth: int) -> Any:
     if isinstance(item, cp.Constant) and item.size > 1:
         return cp.Parameter(item.shape, name=f"[{'x'.join(map(str, item.shape))}]")
+    if isinstance(item, UnknownSign):
+        return _abridge(item.args[0], depth)
     if not item.args:
         return item
     if depth == 0:
@@ -36,4 +41,4 @@ def _abridge(item: Any, depth: int) -> Any:
         inner = f"({args[0].name()})" if isinstance(args[0], AddExpression | BinaryOperator) else args[0].name()
         power = isinstance(item, Power) and (item.p.name() if item.p.parameters() else f"{item.p.value:g}")
         return cp.Variable(item.shape, name=f"{inner}**{power}" if power else f"{inner}.T")
-    return item.copy(args)
+    return copy_with(item, args)

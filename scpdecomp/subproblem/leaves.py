@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, dense, join, positions
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.total import Total
+from scpdecomp.subproblem.copying import setting_of
 from scpdecomp.subproblem.describe import describe
 
 
@@ -24,11 +25,6 @@ def walk(roots: Sequence[Any], seen: set[int] | None = None) -> Iterator[Any]:
             seen.add(id(node))
             yield node
             pending.extend(node.args[::-1])
-
-
-def settings_of(node: Any) -> list[cp.Expression]:
-    """Return the expressions that an atom holds beside its arguments: an exponent or a Huber threshold."""
-    return [value for value in (vars(node).get("p"), vars(node).get("M")) if isinstance(value, cp.Expression)]
 
 
 def free_entries(leaf: Any) -> Indices:
@@ -158,6 +154,8 @@ class Leaves:
                     )
                 self._variables[node.id] = node
             self._parameters |= {parameter.id: parameter for parameter in node.parameters()}
+            for part in walk([bound for bound in node.bounds or () if isinstance(bound, cp.Expression)]):
+                self._collect_setting(part, root)
         elif isinstance(node, cp.Constant):
             data = sp.coo_array(node.value).data if sp.issparse(node.value) else node.value
             if np.iscomplexobj(data):
@@ -170,9 +168,17 @@ class Leaves:
         elif type(node).__name__ in ("perspective", "PartialProblem", "indicator", "SuppFuncAtom"):
             raise ModelError(f"{type(node).__name__}, used in {describe(root)}, is not supported.")
         else:
-            for parameter in (p for setting in settings_of(node) for p in setting.parameters()):
-                self._parameters[parameter.id] = parameter
-                self.built_in.add(parameter.id)
+            self._collect_setting(node, root)
+
+    def _collect_setting(self, node: Any, root: Any) -> None:
+        setting = setting_of(node)
+        if setting is None:
+            return
+        if not setting.is_constant():
+            raise ModelError(f"The exponent {describe(setting)} of a {type(node).__name__} must not have variables.")
+        for parameter in setting.parameters():
+            self._collect(parameter, root)
+            self.built_in.add(parameter.id)
 
     def index(self) -> dict[int, Indices]:
         """Return where each leaf's entries stand in ``[theta, x]``."""

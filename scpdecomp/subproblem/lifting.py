@@ -8,22 +8,28 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap, symmetric_wrap
+from cvxpy.atoms.affine.wraps import Wrap, nonneg_wrap, nonpos_wrap, symmetric_wrap
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 
 from scpdecomp.arrays import Array, dense
 from scpdecomp.marks.atoms import Mark
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.constraints import Stated, state
+from scpdecomp.subproblem.copying import copy_with
+from scpdecomp.subproblem.evaluation import evaluate
 from scpdecomp.subproblem.leaves import free_entries, value_of, walk
 from scpdecomp.subproblem.marking import Marking, is_eigenvalue_bound
+from scpdecomp.subproblem.powers import exponent, is_rounded_power, power_bound
+from scpdecomp.subproblem.symmetry import symmetric_arguments, symmetric_part
 
 
 class _Root(Mark):
     """A factor R of a semidefinite parameter matrix, with ``R'R`` its absolute value."""
 
     def numeric(self, values: list[Any]) -> Array:
-        eigenvalues, vectors = np.linalg.eigh(dense(values[0]))
+        matrix = dense(values[0])
+        eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
         return np.sqrt(np.abs(eigenvalues))[:, None] * vectors.T
 
     def _grad(self, values: list[Any]) -> list[Any]:
@@ -87,13 +93,18 @@ class Lifting:
             self._extra.append(bound * np.eye(args[0].shape[0]) - args[0] >> 0)
             self.matrices.append((self._extra[-1], -expr.args[0]))
             return bound
+        if is_rounded_power(expr):
+            return self._exact_power(args[0], exponent(expr))
         parametric = [id(arg) in self._parametric for arg in args]
         if isinstance(expr, MulExpression) and all(parametric):
             args = [arg if arg.is_constant() else self._stand_in(arg) for arg in args]
-        if isinstance(expr, cp.huber):
-            return self._note(cp.huber(args[0], expr.M.value), any(parametric))
-        unchanged = all(new is old for new, old in zip(args, expr.args))
-        return expr if unchanged else self._note(expr.copy(args), any(parametric))
+        return self._note(_restated(expr, args), any(parametric))
+
+    def _exact_power(self, base: cp.Expression, p: float) -> cp.Expression:
+        """Return a new variable that bounds ``base ** p`` on the side that its curvature allows."""
+        bound = cp.Variable(base.shape)
+        self._extra.append(power_bound(bound, base if base.is_affine() else self._stand_in(base), p))
+        return nonneg_wrap(bound)
 
     def _note(self, lowered: cp.Expression, parametric: bool) -> cp.Expression:
         if parametric:
@@ -113,7 +124,7 @@ class Lifting:
 
     def _constant(self, expr: cp.Expression) -> cp.Expression:
         if not self._has_parameters(expr):
-            return cp.Constant(expr.value)
+            return cp.Constant(evaluate(expr))
         parameter = _parameter(expr.shape)
         self.derived.append((parameter, expr))
         return self._note(_signed(parameter, expr), True)
@@ -143,6 +154,29 @@ class Lifting:
             self._extra.append(expr <= variable if expr.is_convex() else expr >= variable)
         sign_holds = expr.is_convex() if expr.is_nonneg() else expr.is_concave()
         return _signed(variable, expr) if sign_holds else variable
+
+
+def _restated(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+    """Return the atom on new arguments, in a form that CVXPY compiles to what the tape measures."""
+    if isinstance(atom, cp.huber):
+        return copy_with(atom, args, cp.Constant(evaluate(atom.M)))
+    if isinstance(atom, cp.norm1 | cp.norm_inf | Pnorm) and atom.keepdims:
+        # CVXPY's reductions make copies of their own, which lose `keepdims`.
+        return cp.reshape(_without_keepdims(atom, args[0]), atom.shape, order="F")
+    if isinstance(atom, QuadForm) and isinstance(args[1], Wrap):
+        # With `assume_PSD`, nothing has checked that the matrix is symmetric.
+        matrix = evaluate(args[1])
+        args = [args[0], copy_with(args[1], [cp.Constant((matrix + matrix.T) / 2)])]
+    symmetric = symmetric_arguments(atom)
+    args = [symmetric_part(arg) if k in symmetric else arg for k, arg in enumerate(args)]
+    unchanged = all(new is old for new, old in zip(args, atom.args))
+    return atom if unchanged else copy_with(atom, args)
+
+
+def _without_keepdims(norm: cp.Expression, arg: cp.Expression) -> cp.Expression:
+    if isinstance(norm, Pnorm):
+        return type(norm)(arg, norm.original_p, norm.axis, max_denom=norm.max_denom)
+    return type(norm)(arg, norm.axis)
 
 
 def _parameter(shape: tuple[int, ...]) -> cp.Parameter:

@@ -21,11 +21,15 @@ from cvxpy.atoms.quad_form import QuadForm
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import Bilinear, Inverse, Mark, Overestimate
 from scpdecomp.marks.outside import Outside
-from scpdecomp.subproblem.constraints import Stated
+from scpdecomp.subproblem.constraints import Stated, state
+from scpdecomp.subproblem.copying import copy_with
 from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
 from scpdecomp.subproblem.derivatives.graph import RULES
 from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.evaluation import evaluate
 from scpdecomp.subproblem.leaves import walk
+from scpdecomp.subproblem.powers import is_partial_power, is_whole_power, with_true_signs
+from scpdecomp.subproblem.symmetry import constrained_argument, symmetry_constraint
 
 OBJECTIVE = -1
 LINEARIZE, OVERESTIMATE, BILINEAR, INVERSE, EXACT = ("linearize", "overestimate", "bilinear", "inverse", "exact")
@@ -62,6 +66,7 @@ class Site:
 class Marking:
     """The objective and constraints with placeholders, the sites, and the domains of the marked parts.
 
+    The given constraints are followed by those that make the arguments of eigenvalue atoms symmetric.
     With `smooth`, convex functions that have two derivatives are marked too, for a method that uses those.
     """
 
@@ -75,13 +80,19 @@ class Marking:
         convex = objective.is_convex() and all(constraint.is_dcp() for constraint in constraints)
         self._as_written = convex and not any(isinstance(node, Mark) for node in walk(roots))
         for node in walk(roots if self._as_written else []):
-            if _is_partial_power(node) and not node.is_constant():
+            if is_partial_power(node) and not node.is_constant():
                 warnings.warn(
                     f"In a convex problem, {describe(node)} also constrains its base to be nonnegative, as in CVXPY. "
                     "Wrap it in scp.linearize for the polynomial, or use cp.pos or a nonneg variable to say so.",
                     stacklevel=2,
                 )
                 break
+        constraints = [*constraints, *_symmetry_constraints(roots)]
+        if not self._as_written:
+            signed: dict[int, cp.Expression] = {}
+            objective = with_true_signs(objective, signed)
+            constraints = [c._replace(args=[with_true_signs(arg, signed) for arg in c.args]) for c in constraints]
+        self._made += [objective, constraints]
         self._begin(OBJECTIVE)
         self.objective = self._visit(objective, 1, False)
         self.constraints = []
@@ -112,7 +123,7 @@ class Marking:
         if self._smooth and not expr.is_affine() and self._is_smooth(expr):
             if not (isinstance(expr, AffAtom) and expr.is_atom_affine()):
                 return self._place(expr, side, in_matrix)
-            return expr.copy([self._visit(arg, 0, in_matrix) for arg in expr.args])
+            return copy_with(expr, [self._visit(arg, 0, in_matrix) for arg in expr.args])
         rewritten = None if self._as_written else _rewrite(expr, side)
         if rewritten is not None:
             self._made.append(rewritten)
@@ -134,13 +145,13 @@ class Marking:
             args.append(new)
         if all(new is old for new, old in zip(args, expr.args)):
             return expr
-        result = expr.copy(args)
+        result = copy_with(expr, args)
         fits = result.is_convex() if side > 0 else result.is_concave() if side < 0 else result.is_affine()
         return result if fits else self._place(expr, side, in_matrix)
 
     def _is_smooth(self, expr: cp.Expression) -> bool:
         nodes = [node for node in walk([expr]) if node.args and not node.is_constant()]
-        if self._as_written and any(map(_is_partial_power, nodes)):
+        if self._as_written and any(map(is_partial_power, nodes)):
             return False
         return all(isinstance(node, Mark | AffAtom | QuadForm) or _has_hessian(node) for node in nodes)
 
@@ -160,7 +171,7 @@ class Marking:
             kind = BILINEAR if isinstance(expr, MulExpression) else LINEARIZE
         nodes = list(walk([expr]))
         # CVXPY's word on curvature does not hold across a mark or an odd power's negative half.
-        trusted = not any(isinstance(node, Mark) or _is_partial_power(node) for node in nodes)
+        trusted = not any(isinstance(node, Mark) or is_partial_power(node) for node in nodes)
         if trusted and expr.is_affine() and kind != OVERESTIMATE:
             kind = EXACT
         elif kind in (BILINEAR, INVERSE) and not (all(map(_is_affine, expr.args)) and expr.ndim <= 2):
@@ -185,10 +196,10 @@ class Marking:
             )
         if isinstance(node, Power) and node.p.parameters():
             return
-        if _is_whole_power(node) or type(node).__name__ in ("tan", "lambda_max"):
+        if is_whole_power(node) or type(node).__name__ in ("tan", "lambda_max", "lambda_sum_largest"):
             return
         for constraint in node._domain():
-            partial = any(isinstance(part, Mark) or _is_partial_power(part) for part in walk([constraint]))
+            partial = any(isinstance(part, Mark) or is_partial_power(part) for part in walk([constraint]))
             if constraint.is_dcp() and not partial and not all(arg.is_constant() for arg in constraint.args):
                 self.domain.append(constraint)
 
@@ -198,7 +209,14 @@ def _has_hessian(node: cp.Expression) -> bool:
 
 
 def is_eigenvalue_bound(expr: cp.Expression) -> bool:
-    return isinstance(expr, cp.lambda_max) and expr.args[0].ndim == 2
+    """Whether this is the largest eigenvalue of one matrix. `lambda_sum_largest` is a subclass, and is not."""
+    return type(expr) is cp.lambda_max and expr.args[0].ndim == 2
+
+
+def _symmetry_constraints(roots: Sequence[cp.Expression]) -> list[Stated]:
+    arguments = (constrained_argument(node) for node in walk(roots))
+    affine = {id(matrix): matrix for matrix in arguments if matrix is not None and _is_affine(matrix)}
+    return [state(symmetry_constraint(matrix)) for matrix in affine.values()]
 
 
 def _is_affine(expr: cp.Expression) -> bool:
@@ -215,22 +233,9 @@ def _has_awkward_parameter(expr: cp.Expression) -> bool:
     return bool(sizes) and (not large or sum(sizes) >= _LARGE_PARAMETER) and _is_affine(expr)
 
 
-def _exponent(power: cp.Expression) -> float:
-    return np.nan if power.p.parameters() else float(power.p.value)
-
-
-def _is_whole_power(expr: cp.Expression) -> bool:
-    return isinstance(expr, Power) and _exponent(expr) >= 0 and _exponent(expr).is_integer()
-
-
-def _is_partial_power(expr: cp.Expression) -> bool:
-    """Whether CVXPY reads this whole power as defined for nonnegative arguments only, as it does x**3."""
-    return _is_whole_power(expr) and bool(expr._domain()) and not expr.args[0].is_nonneg()
-
-
 def _rewrite(expr: cp.Expression, side: int) -> cp.Expression | None:
     """Return an equal expression of which more stays exact, or None."""
-    if _is_partial_power(expr):
+    if is_partial_power(expr):
         base, p = expr.args[0], int(expr.p.value)
         if p % 2 == 0:
             return cp.abs(base) ** p
@@ -250,7 +255,7 @@ def _rewrite(expr: cp.Expression, side: int) -> cp.Expression | None:
     for k, (factor, other) in enumerate(((left, right), (right, left))):
         if factor.is_constant() and _needs_split(factor, other, side):
             up, down = ([part, other][:: 1 - 2 * k] for part in _signed_parts(factor))
-            return expr.copy(up) - expr.copy(down)
+            return copy_with(expr, up) - copy_with(expr, down)
     return None
 
 
@@ -261,6 +266,6 @@ def _needs_split(factor: cp.Expression, other: cp.Expression, side: int) -> bool
 def _signed_parts(factor: cp.Expression) -> tuple[cp.Expression, cp.Expression]:
     if factor.parameters():
         return cp.pos(factor), cp.neg(factor)
-    value = factor.value
+    value = evaluate(factor)
     clip = (lambda v: sp.csr_array(v).maximum(0)) if sp.issparse(value) else (lambda v: np.maximum(v, 0))
     return cp.Constant(clip(value)), cp.Constant(clip(-value))

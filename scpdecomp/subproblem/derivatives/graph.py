@@ -1,5 +1,6 @@
 """Reduces CVXPY expressions to affine maps between nonlinear kernels."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -11,11 +12,15 @@ from cvxpy.atoms.affine.wraps import Wrap
 
 from scpdecomp.arrays import Array, Indices, dense, flat, positions
 from scpdecomp.errors import ModelError
+from scpdecomp.marks.atoms import Mark
+from scpdecomp.subproblem.copying import copy_with, setting_of, setting_parameters
 from scpdecomp.subproblem.derivatives import kernels
 from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.derivatives.rows import Rows, add, constant, entries, stack
 from scpdecomp.subproblem.describe import describe
+from scpdecomp.subproblem.evaluation import evaluate
+from scpdecomp.subproblem.symmetry import symmetric_arguments, symmetric_part
 
 
 class Pending(NamedTuple):
@@ -24,6 +29,24 @@ class Pending(NamedTuple):
     call: kernels.Call
     inputs: Rows
     first: int
+
+
+class _SettingAsArgument(Mark):
+    """A function of parameters with its setting as a last argument, so that the tape reads that like any input."""
+
+    def __init__(self, atom: cp.Expression) -> None:
+        self._atom = atom
+        super().__init__(*atom.args, setting_of(atom))
+
+    def shape_from_args(self) -> tuple[int, ...]:
+        return self._atom.shape
+
+    def numeric(self, values: list[Any]) -> Any:
+        *arguments, setting = values
+        return copy_with(self._atom, self._atom.args, cp.Constant(setting)).numeric(arguments)
+
+    def _grad(self, values: list[Any]) -> list[Any]:
+        return [None] * len(values)
 
 
 class Graph:
@@ -44,7 +67,8 @@ class Graph:
         if id(expr) not in self._done:
             self._done[id(expr)] = expr, self._convert(expr)
         rows = self._done[id(expr)][1]
-        if shape is None or shape == expr.shape:
+        # CVXPY lets any two shapes of size one meet, and a quotient then has the shape of its numerator.
+        if shape is None or math.prod(shape) == expr.size:
             return rows
         return rows.take(np.broadcast_to(positions(expr.shape), shape).ravel(order="F"))
 
@@ -55,7 +79,9 @@ class Graph:
         if expr.size == 0:
             return constant(np.zeros(0))
         if _is_number(expr):
-            return constant(flat(expr.value))
+            return constant(flat(evaluate(expr)))
+        if setting_parameters(expr) and expr.is_constant():
+            return _any_atom(self, _SettingAsArgument(expr))
         if isinstance(expr, Wrap):
             return self.rows(expr.args[0])
         name = type(expr).__name__
@@ -139,10 +165,10 @@ def _matmul(graph: Graph, expr: cp.Expression) -> Rows:
     right_shape = (*right.shape, 1) if right.ndim == 1 else right.shape
     if len(left_shape) == len(right_shape) == 2:
         if _is_number(left):
-            matrix = sp.csr_array(left.value.reshape(left_shape))
+            matrix = sp.csr_array(evaluate(left).reshape(left_shape))
             return graph.rows(right).premultiply(sp.kron(sp.eye_array(right_shape[1]), matrix, "csr"))
         if _is_number(right):
-            matrix = sp.csr_array(right.value.reshape(right_shape))
+            matrix = sp.csr_array(evaluate(right).reshape(right_shape))
             return graph.rows(left).premultiply(sp.kron(matrix.T, sp.eye_array(left_shape[0]), "csr"))
     shape = (*np.broadcast_shapes(left_shape[:-2], right_shape[:-2]), left_shape[-2], right_shape[-1])
     i, j = positions(left_shape)[..., None], positions(right_shape)[..., None, :, :]
@@ -155,7 +181,7 @@ def _multiply(graph: Graph, expr: cp.Expression) -> Rows:
 
 def _reciprocal(graph: Graph, expr: cp.Expression, shape: tuple[int, ...], kind: str = "power") -> Rows:
     if _is_number(expr):
-        return constant(flat(np.broadcast_to(1 / dense(expr.value), shape)))
+        return graph.rows(cp.Constant(1 / dense(evaluate(expr))), shape)
     return graph.elementwise(graph.rows(expr, shape), kind, -1.0)
 
 
@@ -248,11 +274,12 @@ def _outside(graph: Graph, expr: cp.Expression) -> Rows:
 def _any_atom(graph: Graph, expr: cp.Expression) -> Rows:
     if not isinstance(expr, cp.atoms.atom.Atom):
         raise ModelError(f"{describe(expr)} is not supported: it is not a CVXPY atom.")
-    inputs = stack([graph.rows(arg) for arg in expr.args])
+    symmetric = symmetric_arguments(expr)
+    inputs = stack([graph.rows(symmetric_part(arg) if k in symmetric else arg) for k, arg in enumerate(expr.args)])
     if isinstance(expr, AffAtom) and expr.is_atom_affine() and len(expr.args) == 1:
         argument = cp.Variable(expr.args[0].shape)
         zero: Array = np.zeros(argument.shape)
-        return inputs.premultiply(expr.copy([argument])._grad([zero])[0].T)
+        return inputs.premultiply(copy_with(expr, [argument])._grad([zero])[0].T)
     return graph.call(kernels.AnyAtom, inputs, kernels.Call(inputs.size, expr.size), kernels.Unmerged(expr))
 
 

@@ -9,6 +9,7 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.transpose import transpose
 
 from scpdecomp.arrays import Array, dense, positions
+from scpdecomp.subproblem.copying import copy_with
 from scpdecomp.subproblem.derivatives.tape import Tape
 from scpdecomp.subproblem.marking import Site
 from scpdecomp.subproblem.model import Model
@@ -75,7 +76,8 @@ class _Sandwiches:
             others = [arg if arg.is_constant() else cp.Constant(np.zeros(arg.shape)) for arg in expr.args]
             fixed = model.leaves.theta.size
             leaves = model.leaves.theta.entries | {probe.id: fixed + positions((probe.size,))}
-            model.cache[key] = Tape([expr.copy([*others[:k], probe, *others[k + 1 :]])], leaves, fixed, probe.size)
+            probed = copy_with(expr, [*others[:k], probe, *others[k + 1 :]])
+            model.cache[key] = Tape([probed], leaves, fixed, probe.size)
         tape: Tape = model.cache[key]
         values = tape.differentiate(tape.run(model.theta, np.zeros(tape.n))).values
         (m, n), (p, q) = as_matrix(expr.shape), as_matrix(expr.args[k].shape)
