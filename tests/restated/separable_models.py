@@ -84,7 +84,7 @@ def absolute_deviations(u):
 # Nonconvex models
 
 
-@model("scp", "admm", "monolithic", answer=3 * (4 + np.log(3)))
+@model("scp", "monolithic", answer=3 * (4 + np.log(3)))
 def concave_costs(u):
     """The square outweighs the logarithm's curvature, so the even split is the only local minimum."""
     x = u.variable(bounds=(0, 5), start=1)

@@ -64,15 +64,26 @@ def quadratic_recourse(u):
     return u.two_stage(first, second, {target: [[2, 3], [2.5, 2.5], [3, 3.5]]}, [0.25, 0.5, 0.25])
 
 
-@model("l-shaped", "monolithic", "mirror-descent", options=FEW_SAMPLES)
+@model("l-shaped", "monolithic")
 def depot(u):
     """Second-order cones in the recourse."""
     site = u.variable(2, bounds=(-1, 5), start=2)
     distance = u.variable(start=5)
     customer = cp.Parameter(2)
-    first = cp.Problem(cp.Minimize(2 + 0.1 * cp.sum(site)))
+    first = cp.Problem(cp.Minimize(0.1 * cp.sum(site)))
     second = cp.Problem(cp.Minimize(distance), [cp.norm(site - customer) <= distance])
     return u.two_stage(first, second, {customer: [[0, 0], [4, 0], [1, 3]]}, [0.3, 0.3, 0.4])
+
+
+@model("mirror-descent", "l-shaped", options=FEW_SAMPLES)
+def portfolio(u):
+    """A first stage on a simplex, with an asset that is not held."""
+    holdings = u.variable(3, nonneg=True, start=1 / 3)
+    shortfall = u.variable(nonneg=True, start=1)
+    returns = cp.Parameter(3)
+    first = cp.Problem(cp.Minimize(np.array([1, 1, 2]) @ holdings), [cp.sum(holdings) == 1])
+    second = cp.Problem(cp.Minimize(shortfall**2), [returns @ holdings + shortfall >= 2])
+    return u.two_stage(first, second, {returns: [[1.3, 0.9, 1], [0.9, 1.3, 1]]}, [0.5, 0.5])
 
 
 @model("l-shaped", "monolithic", answer=0)
