@@ -14,7 +14,19 @@ from support import ROOT, tutorial
 import scpdecomp as scp
 from scpdecomp.problems import choice, separable_run, two_stage_run
 
-LAYERS = ["feedback", "formats", "problems", "methods", "subproblem", "solvers", "runtime", "marks", "arrays", "errors"]
+LAYERS = [
+    "feedback",
+    "formats",
+    "problems",
+    "methods",
+    "structure",
+    "subproblem",
+    "solvers",
+    "runtime",
+    "marks",
+    "arrays",
+    "errors",
+]
 # Only the library makes these, so their constructors are not public.
 RETURNED = (scp.Batch, scp.Tracker, scp.Status, scp.ModelError)
 METHODS = {"Problem": choice.METHODS, "Separable": separable_run.METHODS, "TwoStage": two_stage_run.METHODS}

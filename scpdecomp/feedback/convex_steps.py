@@ -26,6 +26,7 @@ from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.saving import packed_history, unpacked_history
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 # The iterations of a round, and the least gain of one, in multiples of the tolerance, that earns another.
 # An abscissa has no smooth minimum to converge to: it creeps on while the poles merge and the gain grows.
@@ -79,21 +80,21 @@ class ConvexSteps:
         gains = [self._structure.gain(self._structure.theta(self._loop.effective(K))) for K in gains]
         usual = gains[:-_ATTEMPTS]
         queue = sorted(usual, key=lambda G: self._note(G).rank())[:2] + gains[len(usual) :]
-        status, message = Status.LOCALLY_INFEASIBLE, "No start became stable."
+        status, message = Claim.LOCALLY_INFEASIBLE, "No start became stable."
         for G in queue[:_ATTEMPTS]:
             status, message = self._from(G)
-            if status is not Status.LOCALLY_INFEASIBLE:
+            if status is not Claim.LOCALLY_INFEASIBLE:
                 break
         self._save(None if status in UNFINISHED else (status, message))
         return Ending(self._best, status, message, self._history)
 
-    def _save(self, end: tuple[Status, str] | None) -> None:
+    def _save(self, end: tuple[Status | Claim, str] | None) -> None:
         """A resumed run goes on from the best gain."""
         if self._keeper and (self._history or end):
             stored = {"best": self._best, "history": packed_history(self._history), "end": end}
             self._keeper.checkpoint.write(lambda: {self._name: stored})
 
-    def _from(self, G: Array) -> tuple[Status, str]:
+    def _from(self, G: Array) -> tuple[Status | Claim, str]:
         goal = self._goal
         margin = 1e-2 * float(self._structure.speeds.min()) * (goal.kind == STABILIZE)
         if goal.kind != ABSCISSA:
@@ -103,7 +104,7 @@ class ConvexSteps:
                 return _unless_cut_short(status, message, "No start became stable.")
         if goal.kind == STABILIZE:
             self._best.stationarity = 0.0
-            return Status.CONVERGED, "The loop is stable."
+            return Claim.OPTIMAL, "The loop is stable."
         if goal.limited:
             norm = Goal(HINF, goal.limited)
             G, status, message = self._descend(norm, G, 1, lambda G: norm.score(G).value < 0.99 * goal.bound)
@@ -122,7 +123,9 @@ class ConvexSteps:
             self._best = report
         return report
 
-    def _descend(self, goal: Goal, G: Array, phase: int, enough: Callable[[Array], bool]) -> tuple[Array, Status, str]:
+    def _descend(
+        self, goal: Goal, G: Array, phase: int, enough: Callable[[Array], bool]
+    ) -> tuple[Array, Status | Claim, str]:
         course, options, structure = self._course, self._options, self._structure
         best: list[Any] = [goal.score(G).value, G]
         slack, stop = 1.0, False
@@ -157,7 +160,7 @@ class ConvexSteps:
             before, left = best[0], options.max_iters - len(self._history)
             if phase == 2 and course.gap(before) <= course.tol:
                 self._best.stationarity = max(course.gap(before), 0.0)
-                return best[1], Status.CONVERGED, "The value meets a lower bound, so it is globally optimal."
+                return best[1], Claim.OPTIMAL, "The value meets a lower bound, so it is globally optimal."
             if left <= 0:
                 return best[1], Status.ITERATION_LIMIT, f"Reached max_iters={options.max_iters}."
             try:
@@ -184,13 +187,13 @@ class ConvexSteps:
             # A round's tolerance is relative to its start, and the abscissa's bounds the Lyapunov matrix.
             if result.converged and gain <= (1.0 if goal.kind in (HINF, H2) else course.tol):
                 self._best.stationarity = result.stationarity
-                return best[1], Status.CONVERGED, "The optimality conditions of the matrix inequalities hold."
+                return best[1], Claim.OPTIMAL, "The optimality conditions of the matrix inequalities hold."
             if gain <= least_gain * course.tol and slack < 1 and not reached:
                 return best[1], Status.STALLED, "The steps gain too little, but local optimality was not shown."
             # A start far inside its inequalities is well conditioned, but takes steps to win that distance back.
             slack = float(np.clip(3 * gain, 0.03, 1.0))
-        return best[1], Status.CONVERGED, ""
+        return best[1], Claim.OPTIMAL, ""
 
 
-def _unless_cut_short(status: Status, message: str, failure: str) -> tuple[Status, str]:
-    return (status, f"{message} {failure}") if status in UNFINISHED else (Status.LOCALLY_INFEASIBLE, failure)
+def _unless_cut_short(status: Status | Claim, message: str, failure: str) -> tuple[Status | Claim, str]:
+    return (status, f"{message} {failure}") if status in UNFINISHED else (Claim.LOCALLY_INFEASIBLE, failure)

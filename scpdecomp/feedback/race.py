@@ -24,6 +24,7 @@ from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 
 _STARTS, _EVALUATIONS, _ROUNDS = 16, 30, 30
 _HEATS, _CONFIRMATIONS = 5, 2
@@ -210,10 +211,10 @@ class Race:
         report.details = {"heat": heats + 1, "running": sum(not runner.descent.ended for runner in runners)}
         if not best.stable:
             if drawn >= _FRESH_FIELDS * effort.starts:
-                report.status, report.message = Status.LOCALLY_INFEASIBLE, f"None of {drawn} starts became stable."
+                report.status, report.message = Claim.LOCALLY_INFEASIBLE, f"None of {drawn} starts became stable."
             return Field(runners[: max(1, effort.starts // 4)], None, drawn), report
         if course.goal.kind == STABILIZE:
-            report.status, report.message, report.stationarity = Status.CONVERGED, "The loop is stable.", 0.0
+            report.status, report.message, report.stationarity = Claim.OPTIMAL, "The loop is stable.", 0.0
             return field, report
 
         done += 1
@@ -278,7 +279,7 @@ class Race:
         if gap <= course.tol and not best.excess:
             report = self._report(course, best)
             report.status, report.message = (
-                Status.CONVERGED,
+                Claim.OPTIMAL,
                 "The value meets a lower bound, so it is globally optimal.",
             )
             report.stationarity = max(gap, 0.0)
@@ -290,9 +291,9 @@ class Race:
         report = self._report(course, best)
         report.stationarity = measure
         if best.excess:
-            report.status, report.message = Status.LOCALLY_INFEASIBLE, "No start met the bound on the H-infinity norm."
+            report.status, report.message = Claim.LOCALLY_INFEASIBLE, "No start met the bound on the H-infinity norm."
         elif measure <= course.tol:
-            report.status, report.message = Status.CONVERGED, "The gain is locally optimal."
+            report.status, report.message = Claim.OPTIMAL, "The gain is locally optimal."
         else:
             report.status, report.message = Status.STALLED, "The search has ended, but local optimality was not shown."
         return report

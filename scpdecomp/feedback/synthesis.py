@@ -21,13 +21,14 @@ from scpdecomp.feedback.structure import Structure, augment, matrix_option
 from scpdecomp.problems import identity
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED, opened
-from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop, drive
+from scpdecomp.runtime.driver import Ending, Keeper, Report, View, asks_to_stop, drive
 from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.limits import Limits, catching_signals
 from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim, Findings, verdict
 
 METHODS = ("auto", "quasi-newton", "inner", "convex-concave")
 _COMMON = ("tol", "max_iters", "time_limit", "seed", "verbose", "callback")
@@ -97,7 +98,7 @@ class Synthesis:
             reason = self._fixed_mode(course.goal, _SURELY_FIXED)
             if reason:
                 nothing = Report(np.zeros(course.structure.shape), np.inf, np.inf, False)
-                return self._design(course, Ending(nothing, Status.INFEASIBLE, reason, []))
+                return self._design(course, Ending(nothing, Claim.INFEASIBLE, reason, []))
             if order and initial is None and self._method == "quasi-newton":
                 course = self._with_static_start(course, max_gain)
             ending = self._search(course)
@@ -196,7 +197,7 @@ class Synthesis:
         return self._once(search)
 
     def _raced(self, race: Race, course: Course, options: Options, observe: Any) -> Ending:
-        return self._once(lambda keeper: drive(race, course, options, self._limits, 1.0, observe, keeper))
+        return self._once(lambda keeper: drive(race, course, options, self._limits, View(), observe, keeper))
 
     def _once(self, search: Callable[[Keeper | None], Ending]) -> Ending:
         """A design is a fixed series of searches, and a checkpoint keeps each under its number."""
@@ -245,7 +246,7 @@ class Synthesis:
         request, structure, (best, status, message, history, _) = self._request, course.structure, ending
         gain, value, hinf, certificate = structure.unscale(best.x), np.inf, None, None
         bound = course.floor
-        stable = status is not Status.INFEASIBLE and course.goal.instability(best.x).value < 0
+        stable = status is not Claim.INFEASIBLE and course.goal.instability(best.x).value < 0
         if stable:
             # The search saw the plants in other coordinates, which can hide a pole within rounding of the boundary.
             loops = (augment(plant, structure.order).close(gain) for plant in (*request.plants, *request.limited))
@@ -255,27 +256,26 @@ class Synthesis:
             if request.kind == HINF and course.gap(value) > course.tol and time.perf_counter() < self._limits.deadline:
                 bound = max(bound, *(limits.full_order_bound(loop, value) for loop in self._static_loops))
                 if status is Status.STALLED and 0 <= value - bound <= course.tol * value:
-                    status, message = Status.CONVERGED, "The value meets a lower bound, so it is globally optimal."
+                    status, message = Claim.OPTIMAL, "The value meets a lower bound, so it is globally optimal."
                     best.stationarity = 1 - bound / value
             searched = course.goal.score(best.x).value if request.kind != STABILIZE else value
-            if status is Status.CONVERGED and not (
-                value <= searched + course.tol * course.unit(value) and (hinf or 0) <= request.bound
-            ):
-                status, message = (
-                    Status.STALLED,
-                    "The closed loop is too ill conditioned to confirm the search's value.",
-                )
+            is_confirmed = value <= searched + course.tol * course.unit(value) and (hinf or 0) <= request.bound
+            if status is Claim.OPTIMAL:
+                doubt = "" if is_confirmed else "The closed loop is too ill conditioned to confirm the search's value."
+                status, message = verdict(status, message, Findings(is_feasible=True, doubt=doubt))
             if certificate is None:
                 message += (
                     " There is no certificate: the closed loop is too ill conditioned to check one in floating point."
                 )
-        elif status is not Status.INFEASIBLE:
-            if status in (Status.CONVERGED, Status.STALLED):
-                status, message = Status.LOCALLY_INFEASIBLE, "No start became stable."
+        elif status is not Claim.INFEASIBLE:
+            if status in (Claim.OPTIMAL, Status.STALLED):
+                status, message = Claim.LOCALLY_INFEASIBLE, "No start became stable."
             excess = course.goal.instability(best.x).value + structure.discrete
             advice = f"The best {'spectral radius' if structure.discrete else 'abscissa'} found is {excess:.6g}. "
             advice += "A higher order, more starts or a looser mask or max_gain may help."
             message += " " + (self._fixed_mode(course.goal, _NEARLY_FIXED) or advice)
+        if isinstance(status, Claim):
+            status, message = verdict(status, message, Findings(is_feasible=False))
         timings = {"total": time.perf_counter() - self._began}
         proven = min(bound, value) if stable and np.isfinite(bound) and bound <= value + 1e-6 * abs(value) else None
         return Design(

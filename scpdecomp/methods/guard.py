@@ -16,7 +16,7 @@ _STATUSES = {
 }
 
 
-def verdict(failure: BlockFailure) -> tuple[Status, str]:
+def cause_of(failure: BlockFailure) -> tuple[Status | Claim, str]:
     # The same words, whichever rank holds the block.
     return _STATUSES.get(type(failure), Status.SOLVER_ERROR), str(failure).split(f"{type(failure).__name__}: ")[-1]
 
@@ -58,4 +58,4 @@ class Guarded:
         return state, self.last
 
     def _failed(self, context: Any, failure: BlockFailure) -> Report:
-        return self._second_look(context, self.last) if self._second_look else ended(self.last, *verdict(failure))
+        return self._second_look(context, self.last) if self._second_look else ended(self.last, *cause_of(failure))

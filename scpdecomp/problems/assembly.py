@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -17,8 +17,10 @@ from scpdecomp.problems.block import Block
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.pulled import Pulled
 from scpdecomp.problems.scenarios import ScenarioTable
+from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Directory
 from scpdecomp.solvers import conic
+from scpdecomp.structure.tree import Coupling, Node, Tree
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.derivatives.tape import Tape
 from scpdecomp.subproblem.describe import describe
@@ -46,13 +48,20 @@ class Member:
         self.table: ScenarioTable | None = None
 
     @cached_property
-    def smooth(self) -> Compiled:
+    def _smooth(self) -> Compiled:
         return Compiled(*self._parts, integers=True, smooth=True)
+
+    @property
+    def smooth(self) -> Compiled:
+        self._smooth.rescale(self.compiled.scaling)
+        return self._smooth
 
     def pulled(self, entries: Indices) -> Pulled:
         if entries.tobytes() not in self._pulled:
             self._pulled[entries.tobytes()] = Pulled(*self._parts[:2], self.stated, self.leaves, entries)
-        return self._pulled[entries.tobytes()]
+        pulled = self._pulled[entries.tobytes()]
+        pulled.rescale(self.compiled.scaling)
+        return pulled
 
     def read_data(self) -> None:
         try:
@@ -165,6 +174,14 @@ class Assembly:
             first += span.stop - span.start
         return slots
 
+    def consensus_units(self, tree: Tree) -> Array:
+        """Return the units of the rows that equate shared copies, which are those of their variables."""
+        parts = []
+        for id_ in self.consensus if tree.scaling else ():
+            home, copies = self.holders[id_][0], sum(holder.count for holder in self.holders[id_])
+            parts.append(np.tile(tree.scaling.models[home.number].variables[home.leaves.x.spans[id_]], copies - 1))
+        return join(parts, float) if parts else np.ones(self.m - self.rows)
+
     def name(self, row: int) -> str:
         if row >= self._tape.size:
             id_ = [id_ for id_, (first, _) in self.consensus.items() if first <= row][-1]
@@ -174,10 +191,53 @@ class Assembly:
         entry = f"entry {row - self._tape.starts[k]} of " * (self.coupling[k].args[0].size > 1)
         return f"{entry}coupling constraint {k}, {describe(self.coupling[k].source)}"
 
-    def columns(self, member: Member, copies: Indices, stride: int, sums: Any, added: Array) -> tuple[Any, Array]:
-        """Return the coupling's columns for these copies, and what they add to its constant."""
-        size, own_rows = len(copies) * stride, self._tape.size
-        on_totals = self.matrix[:, join([np.arange(self.inputs.size)[self.inputs.spans[t.id]] for t in member.totals])]
+    def _on_totals(self, member: Member) -> sp.csc_array:
+        return self.matrix[:, join([np.arange(self.inputs.size)[self.inputs.spans[t.id]] for t in member.totals])]
+
+    def _first_entries(self, member: Member) -> tuple[Indices, Indices]:
+        """Return where the first copy's variables stand in a result's x, and how far on those of the next copy do."""
+        x = member.leaves.x
+        first, stride = self.starts[member.number] + np.arange(x.size), np.full(x.size, x.size)
+        for id_ in self.single.intersection(x.spans):
+            home = self.holders[id_][0]
+            span = home.leaves.x.spans[id_]
+            first[x.spans[id_]] = self.starts[home.number] + np.arange(span.start, span.stop)
+            stride[x.spans[id_]] = 0
+        return first, stride
+
+    def tree(self, ranks: Ranks) -> Tree:
+        """Counted through all blocks, copy i goes to rank ``i % size``. This loads the rank's own."""
+        nodes, direct = [], np.full(self.inputs.size, -1)
+        for member, before in zip(self.members, self.firsts):
+            ranks.task = f"block {member.number}" if ranks.size > 1 else ""
+            copies = np.arange((ranks.rank - before) % ranks.size, member.count, ranks.size)
+            thetas = member.thetas(copies) if len(copies) else np.zeros((0, 0))
+            first, stride = self._first_entries(member)
+            pilot = partial(thetas.__getitem__, 0) if before % ranks.size == ranks.rank else None
+            own = copies, thetas.__getitem__, member.weights_of(copies), pilot
+            linking = sp.csr_array(self._on_totals(member)) if member.totals else None
+            compiled = member.compiled
+            nodes.append(Node(compiled, compiled.rescale, member.count, first, stride, *own, member.sums, linking))
+            for id_ in self.inputs.spans.keys() & member.leaves.x.spans.keys():
+                direct[self.inputs.spans[id_]] = first[member.leaves.x.spans[id_]]
+        ranks.task = ""
+        size, entries = int(self.starts[-1]), self.matrix.tocoo()
+        kept = direct[entries.col] >= 0
+        at = entries.row[kept], direct[entries.col[kept]]
+        matrix = sp.csr_array((entries.data[kept], at), shape=(self.rows, size))
+        return Tree(
+            nodes, size, ranks, Coupling(matrix, self.constant, self.unequal[: self.rows]) if self.rows else None
+        )
+
+    def columns(
+        self, member: Member, copies: Indices, stride: int, sums: Any, added: Array, units: Array
+    ) -> tuple[Any, Array]:
+        """Return the scaled coupling's columns for these copies, and what they add to its constant.
+
+        The user's rows are in multiples of `units`.
+        """
+        size, own_rows, scaling = len(copies) * stride, self._tape.size, member.compiled.scaling
+        on_totals = sp.csc_array(self._on_totals(member) / units[:, None])
         matrix, constant = sp.csc_array(on_totals @ sums), np.append(on_totals @ added, np.zeros(self.m - own_rows))
         matrix.resize((self.m, size))
         rows, cols, values = [], [], []
@@ -187,7 +247,8 @@ class Assembly:
                 part = self.matrix[:, self.inputs.spans[id_]].tocoo()
                 rows.append(part.row)
                 cols.append(span.start + part.col)
-                values.append(part.data)
+                variable_units = 1.0 if scaling is None else scaling.variables[cols[-1]]
+                values.append(part.data * variable_units / units[part.row])
             if id_ in self.consensus:
                 first, before = self.consensus[id_]
                 (others,) = np.nonzero(before[member.number] + copies)

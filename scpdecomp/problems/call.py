@@ -13,6 +13,7 @@ from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Result
 from scpdecomp.solvers.program import Engine
+from scpdecomp.structure.tree import Scaling
 
 
 class Call:
@@ -35,6 +36,9 @@ class Call:
 
     def engine(self, linear: bool) -> Engine:
         return Engine(self.solver, self.solver_options, linear, self.limits)
+
+    def scaling(self, kept: Checkpoint | None, first: Callable[[], Scaling | None]) -> Scaling | None:
+        return kept.scaling(first) if kept else first()
 
     def result(self, kept: Checkpoint | None, solve: Callable[[], Result]) -> Result:
         """Return what the checkpoint holds if that run was finished."""

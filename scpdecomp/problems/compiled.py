@@ -47,10 +47,10 @@ def _is_asymmetric(matrix: Array) -> bool:
     return largest(matrix - matrix.T) > 1e-8 * largest(matrix)
 
 
-def _value_or_nan(expr: cp.Expression, done: dict[int, Any]) -> Array:
+def _value_or_nan(expr: cp.Expression) -> Array:
     """Some atoms raise on the edge of their domain."""
     try:
-        return flat(evaluate(expr, done))
+        return flat(evaluate(expr))
     except (ValueError, ArithmeticError, np.linalg.LinAlgError):
         return np.full(expr.size, np.nan)
 
@@ -155,9 +155,8 @@ class Compiled:
     def by_cvxpy(self, theta: Array, x: Array) -> list[Array]:
         """Return CVXPY's own values of the objective, and then of each constraint's arguments."""
         with self.leaves.x.assigned(x), self.leaves.theta.assigned(theta):
-            done: dict[int, Any] = {}
             groups = [[self._objective], *(stated.args for stated in self._constraints)]
-            return [join([_value_or_nan(expr, done) for expr in group], float) for group in groups]
+            return [join([_value_or_nan(expr) for expr in group], float) for group in groups]
 
     def _compile(self, theta: Array) -> Model:
         began = time.perf_counter()
@@ -258,7 +257,7 @@ class Compiled:
         scaling = scaling or partial(self.first_scaling, theta, given, plan.sizes)
         set_up = partial(self._round, plan, theta, start, checkpoint)
         while True:
-            judge = Judge(self.tree(theta), given, plan.sizes, plan.options.feasibility, thorough)
+            judge = Judge(self.tree(theta), given, plan.sizes, thorough=thorough)
             try:
                 if plan.limits.runs and plan.limits.is_over:
                     cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()

@@ -9,9 +9,9 @@ from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.errors import ModelError
 from scpdecomp.problems.assembly import Assembly, Member
 from scpdecomp.problems.compiled import Compiled
-from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.solvers.batched.pieces import block_name
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.tree import Tree
 from scpdecomp.subproblem.blocks.share import LEAST_SHARE, Family, Share
 from scpdecomp.subproblem.blocks.template import Template, template_of
 from scpdecomp.subproblem.model import Model
@@ -31,44 +31,50 @@ def _start(model: Model, given: Array, rng: np.random.Generator, owner: Indices)
 
 
 class Distribution:
-    """Counted through all blocks, copy i goes to rank ``i % size``. Only `collect` communicates.
+    """This rank's copies of the blocks in the tree's scaling, from a scaled `start`. Only `collect` communicates.
 
-    With `tangents`, a nonlinear objective is kept as a function and not as cones.
+    With `tangents`, a nonlinear objective is kept as a function and not as cones. `units` takes this rank's variables
+    to the user's units.
     """
 
-    def __init__(self, assembly: Assembly, ranks: Ranks, solver: Solver, seed: int, tangents: bool) -> None:
+    def __init__(self, assembly: Assembly, tree: Tree, start: Array, solver: Solver, seed: int, tangents: bool) -> None:
+        ranks = tree.ranks
         self._assembly, self._ranks, self.compiling = assembly, ranks, 0.0
         self._own: list[tuple[Member, Indices]] = []
-        families, forms, columns, points, first = [], [], [], [], 0
+        families, forms, columns, points, units, first = [], [], [], [], [], 0
         self.constant = np.zeros(assembly.m)
-        for member, before in zip(assembly.members, assembly.firsts):
-            copies = np.arange((ranks.rank - before) % ranks.size, member.count, ranks.size)
+        for member, node, before in zip(assembly.members, tree.nodes, assembly.firsts):
+            copies = node.own
             if not len(copies):
                 continue
             ranks.task = f"block {member.number}" if ranks.size > 1 else ""
-            thetas = member.thetas(copies)
+            thetas, given = node.thetas(slice(None)), start[node.columns(copies)]
             compiled, template = member.compiled, self._template(member, member.compiled, thetas)
             if tangents and not template.structure.is_linear:
                 compiled, template = member.smooth, self._template(member, member.smooth, thetas)
             owners = np.column_stack([np.full(len(copies), member.number), copies if member.is_template else [-1]])
             x = np.zeros((len(copies), len(template.own)))
-            x[:, : template.model.n] = member.start
+            x[:, : template.model.n] = given
             for k in range(0 if template.convex else len(copies)):
                 rng = np.random.default_rng([seed, before + copies[k]])
-                x[k, : template.model.n] = _start(compiled.bind(thetas[k]), member.start, rng, owners[k])
+                x[k, : template.model.n] = _start(compiled.bind(thetas[k]), given[k], rng, owners[k])
             links = before + copies, assembly.slots(member, x.shape[1]), member.pulled
             span, weights = slice(first, first + x.size), member.weights_of(copies)
             least = LEAST_SHARE * (1.0 if member.weights is None else float(member.weights.mean()))
             families.append(Family(template, compiled.bind, thetas, owners, span, weights, least, *links))
             forms.append(families[-1].forms_at(np.nan_to_num(x), 0.0))
-            matrix, constant = assembly.columns(member, copies, x.shape[1], *template.sums(forms[-1]))
+            matrix, constant = assembly.columns(
+                member, copies, x.shape[1], *template.sums(forms[-1]), tree.coupling_units
+            )
             self.constant += constant
             columns.append(matrix)
             points.append(x.ravel())
+            units.append(np.tile(np.pad(template.model.variable_units, (0, x.shape[1] - template.model.n)), len(x)))
             self._own.append((member, copies))
             first += x.size
         ranks.task = ""
         A = sp.csc_array(sp.hstack(columns, format="csc")) if columns else sp.csc_array((assembly.m, 0))
+        self.units = 1.0 if tree.scaling is None else join(units, float)
         self.share, self.start = Share(families, forms, A, solver), join(points, float)
 
     def _template(self, member: Member, compiled: Compiled, thetas: Array) -> Template:

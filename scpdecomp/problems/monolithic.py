@@ -68,6 +68,10 @@ class Monolithic:
         sense = cp.Minimize if assembly.sign > 0 else cp.Maximize
         self.problem = Problem(sense(_added(terms)), constraints + self._coupling)
 
+    def scale(self, sizes: Mapping[int, Array]) -> dict[cp.Variable, Array]:
+        """Return the sizes of the blocks' variables for their copies here."""
+        return {own[id_]: size for _, own in self._copies for id_, size in sizes.items() if id_ in own}
+
     def x(self) -> Array:
         """Return the variables' values, with each block's copies in turn."""
         parts = []

@@ -14,6 +14,7 @@ from scpdecomp.problems.call import Call
 from scpdecomp.problems.monolithic import Monolithic
 from scpdecomp.problems.problem import checked_constraints
 from scpdecomp.problems.separable_run import COMMON, METHODS, Run
+from scpdecomp.problems.sizes import Sizes, stated_sizes
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import Checkpoint, opened
 from scpdecomp.runtime.fingerprint import Fingerprint
@@ -67,6 +68,7 @@ class Separable:
         callback: Callable[[Iteration], Any] | None = None,
         checkpoint: Any = None,
         comm: Any = None,
+        scale: Mapping[cp.Variable, Any] | None = None,
         **options: Any,
     ) -> Result:
         """Solve the problem on all ranks together. ``result[variable]`` has a row for each copy of a template.
@@ -78,7 +80,7 @@ class Separable:
         method : str
             ``"auto"``, ``"path-newton"``, ``"excessive-gap"``, ``"path-gradient"``, ``"scp"``, ``"admm"``,
             ``"sdm-gs-alm"`` or ``"monolithic"``.
-        solver, solver_options, time_limit, seed, verbose, callback, checkpoint
+        solver, solver_options, time_limit, seed, verbose, callback, checkpoint, scale
             As in `Problem.solve`.
         tol : float, optional
             The largest violation, and the largest relative gap or stationarity. The default depends on the method.
@@ -93,9 +95,11 @@ class Separable:
         call = Call(solver, solver_options, common | {"verbose": verbose}, Ranks(comm))
         with call.running():
             call.ranks.agree(self._assembly.read_data)
+            variables = [variable for block in self._blocks for variable in block._variables.values()]
+            sizes = call.ranks.agree(lambda: stated_sizes(scale, variables))
             settings = identity.settings(method, solver, common, options)
             kept = opened(checkpoint, call.ranks, self._fingerprint, settings, lambda: self._loaded(call.ranks))
-            result = call.result(kept, lambda: self._solve(method, options, call, kept))
+            result = call.result(kept, lambda: self._solve(method, options, call, kept, sizes))
         result._directory = self._assembly.directory()
         self._store(result)
         if verbose:
@@ -116,24 +120,28 @@ class Separable:
             identity.first_loaded(own.table, first % ranks.size == ranks.rank, ranks.gather) for own, first in members
         ]
 
-    def _solve(self, method: str, own: Mapping[str, Any], call: Call, kept: Checkpoint | None) -> Result:
+    def _solve(
+        self, method: str, own: Mapping[str, Any], call: Call, kept: Checkpoint | None, sizes: Sizes | None
+    ) -> Result:
         """The blocks' data must have been read."""
         if not isinstance(method, str) or method not in ("auto", *METHODS):
             raise unknown_name("method", method, ["auto", *METHODS])
         if method != "monolithic" or any(member.leaves.integer.any() for member in self._assembly.members):
-            return Run(self._assembly, call, kept).result(method, own)
+            return Run(self._assembly, call, kept).result(method, own, sizes)
         options = {**own, **call.common, "solver": call.solver, "solver_options": call.solver_options}
-        result = call.ranks.lead(lambda: self._solve_whole(options | {"time_limit": max(call.limits.remaining, 0.0)}))
+        result = call.ranks.lead(
+            lambda: self._solve_whole(options | {"time_limit": max(call.limits.remaining, 0.0)}, sizes)
+        )
         result._directory = self._assembly.directory()
         return result
 
-    def _solve_whole(self, options: dict[str, Any]) -> Result:
+    def _solve_whole(self, options: dict[str, Any], sizes: Sizes | None) -> Result:
         whole, directory, callback = Monolithic(self._assembly), self._assembly.directory(), options.get("callback")
         if callback is not None:
             options["callback"] = lambda row: callback(dataclasses.replace(row, _point=(directory, whole.x())))
         if "starts" in options:
             raise unknown_name("option", "starts", COMMON)
-        result = whole.problem.solve(**options)
+        result = whole.problem.solve(**options, scale=whole.scale(sizes or {}))
         return dataclasses.replace(result, method="monolithic", _x=whole.x(), _z=whole.y(result))
 
     def _store(self, result: Result) -> None:

@@ -1,7 +1,9 @@
 """One solve of a separable problem: chooses the method, builds its context, and gathers the result."""
 
 import dataclasses
+import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from scpdecomp.errors import ModelError
 from scpdecomp.methods.consensus.admm import Admm
 from scpdecomp.methods.consensus.central import Central
 from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
-from scpdecomp.methods.guard import Guarded, verdict
+from scpdecomp.methods.guard import Guarded
 from scpdecomp.methods.separable.central_path import obstacle
 from scpdecomp.methods.separable.context import Context, Coupling
 from scpdecomp.methods.separable.ending import final_report, second_look
@@ -23,12 +25,15 @@ from scpdecomp.problems import choice
 from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.call import Call
 from scpdecomp.problems.distribution import Distribution
+from scpdecomp.problems.sizes import Sizes, laid_out
 from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Ending, Keeper, asks_to_stop, drive, nowhere
+from scpdecomp.runtime.driver import Keeper, Report, asks_to_stop
 from scpdecomp.runtime.options import configure
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.solvers.batched.pieces import BlockFailure
-from scpdecomp.solvers.program import Engine
+from scpdecomp.structure.judge import Judge
+from scpdecomp.structure.rounds import Round, solve_in_rounds
+from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.subproblem.leaves import Vector
 
 METHODS: dict[str, type] = {
@@ -81,32 +86,40 @@ class Run:
         if self._assembly.m > _MOST_NEWTON_ROWS or ranks.any(obstacle(share) is not None):
             return "excessive-gap"
         many = self._assembly.starts[-1] > _MANY_CLOSED_FORMS and (tol is None or tol > 1e-5)
-        return "excessive-gap" if many and all(ranks.gather(lambda: share.is_elementwise)) else "path-newton"
-
-    def result(self, name: str, own_options: Mapping[str, Any]) -> Result:
-        assembly, ranks = self._assembly, self._ranks
-        name = ranks.agree(lambda: self._from_structure(name))
-        if name != "auto":
-            configure(name, METHODS, own_options, COMMON)
-        engine, seed = self._call.engine(name in _LINEAR), self._common.get("seed", 0)
-        own = ranks.agree(lambda: Distribution(assembly, ranks, engine.conic, seed, name in _LINEAR))
         try:
-            name = self._for_convex(own) if name == "auto" else name
-            ending = self._drive(own, engine, configure(name, METHODS, own_options, COMMON))
-        except BlockFailure as failure:
-            ending = Ending(nowhere(own.start), *verdict(failure), [])
-        best, status, message, history, _ = ending
+            return "excessive-gap" if many and all(ranks.gather(lambda: share.is_elementwise)) else "path-newton"
+        except BlockFailure:
+            # That method meets the same block, and reports it.
+            return "excessive-gap"
+
+    def result(self, name: str, own_options: Mapping[str, Any], sizes: Sizes | None) -> Result:
+        assembly, ranks, call = self._assembly, self._ranks, self._call
+        self._name = ranks.agree(lambda: self._from_structure(self._kept.method(name) if self._kept else name))
+        self._own_options = own_options
+        if self._name != "auto":
+            configure(self._name, METHODS, own_options, COMMON)
+        self._engine = call.engine(self._name in _LINEAR)
+        self._tree = tree = ranks.agree(lambda: assembly.tree(ranks))
+        start = tree.spread([member.start for member in assembly.members], np.nan)
+        stated = sizes and tree.spread([laid_out(sizes, member.leaves.x) for member in assembly.members], np.nan)
+        began = time.perf_counter()
+        scaling = call.scaling(self._kept, partial(first_scaling, tree, start, stated))
+        self._seconds = np.array([time.perf_counter() - began, 0.0, 0.0])
+        self._distribution: Distribution | None = None
+        best, status, message, history, _ = solve_in_rounds(
+            Judge(tree, start, stated), scaling, self._round, call.limits, assembly.sign
+        )
         steps = ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)
         for row, step in zip(history, steps.tolist()):
             row.step = step
+        self._add_seconds()
+        self._seconds[1] += self._engine.seconds
         compilations = max(member.compiled.compilations for member in assembly.members)
-        solving, derivatives = own.share.seconds.values()
-        figures = compilations, own.compiling + own.share.splitting, solving + engine.seconds, derivatives
-        compilations, *seconds = ranks.total(4, lambda: figures, largest=True).tolist()
+        compilations, *seconds = ranks.total(4, lambda: (compilations, self._seconds), largest=True).tolist()
         return Result(
             status,
             message,
-            name,
+            self._name,
             assembly.sign * best.value,
             best.violation,
             best.stationarity,
@@ -115,31 +128,45 @@ class Run:
             int(compilations),
             dict(zip(("compile", "solver", "derivatives"), seconds)),
             history,
-            own.collect(best.x),
+            best.x,
             best.z,
             assembly.directory(),
         )
 
-    def _drive(self, own: Distribution, engine: Engine, method: Any) -> Ending:
-        assembly, ranks, options = self._assembly, self._ranks, self._call.options(method)
+    def _add_seconds(self) -> None:
+        if (own := self._distribution) is not None:
+            self._seconds += own.compiling + own.share.splitting, *own.share.seconds.values()
+
+    def _round(self, start: Array) -> Round:
+        assembly, ranks, tree, engine = self._assembly, self._ranks, self._tree, self._engine
+        self._add_seconds()
+        arguments = assembly, tree, start, engine.conic, self._common.get("seed", 0), self._name in _LINEAR
+        self._distribution = own = ranks.agree(lambda: Distribution(*arguments))
+        if self._name == "auto":
+            self._name = self._for_convex(own)
+        method = configure(self._name, METHODS, self._own_options, COMMON)
+        options = self._call.options(method)
         guarded = Guarded(method, None if getattr(method, "is_firm", False) else second_look)
         b = -ranks.total(assembly.m, lambda: [own.constant])
-        b[: len(assembly.constant)] -= assembly.constant
-        coupling, directory = Coupling(b, assembly.unequal, assembly.rows, assembly.name), assembly.directory()
+        b[: assembly.rows] -= assembly.constant / tree.coupling_units
+        row_units = np.append(tree.coupling_units, assembly.consensus_units(tree))
+        coupling = Coupling(b, assembly.unequal, assembly.rows, assembly.name, row_units, tree.objective_unit)
         context = Context(own.share, ranks, coupling, engine, options, own.start, "tol" in self._common)
-
+        directory = assembly.directory()
         single = Vector([assembly.holders[id_][0].block._variables[id_] for id_ in assembly.single if options.callback])
 
         def observe(row: Iteration, x: Array) -> bool:
-            seen, values = dataclasses.replace(row, _point=(directory, own.collect(x))), np.zeros(single.size)
+            seen = dataclasses.replace(row, _point=(directory, own.collect(x * own.units)))
+            values = np.zeros(single.size)
             for variable in single.leaves:
                 single.write(values, variable, seen[variable])
             with single.assigned(values):
                 return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
 
-        keeper, watch = (
-            (Keeper(self._kept, "run", context.whole, context.own) if self._kept else None),
-            options.callback and observe,
-        )
-        ending = drive(guarded, context, options, self._call.limits, assembly.sign, watch, keeper)
-        return ending._replace(best=final_report(method, context, ending))
+        def whole(state: Any, report: Report) -> Report:
+            report = final_report(method, context, state, report)
+            return dataclasses.replace(report, x=own.collect(report.x))
+
+        keeper = Keeper(self._kept, "run", context.whole, context.own, self._name) if self._kept else None
+        duals, watch = tree.objective_unit / row_units, options.callback and observe
+        return Round(guarded, context, options, own.units, whole, duals, watch, keeper, method.iterations > 1)

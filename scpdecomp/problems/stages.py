@@ -13,13 +13,24 @@ from scpdecomp.problems import choice
 from scpdecomp.problems.block import Block
 from scpdecomp.problems.compiled import Compiled, Plan
 from scpdecomp.problems.problem import Problem
+from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.separable import Separable
 from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.options import Options
+from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Directory, Result
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.tree import Node, Tree
 from scpdecomp.subproblem.constraints import state
+
+_CLAIMS = {
+    Status.CONVERGED: Claim.OPTIMAL,
+    Status.INFEASIBLE: Claim.INFEASIBLE,
+    Status.LOCALLY_INFEASIBLE: Claim.LOCALLY_INFEASIBLE,
+    Status.UNBOUNDED: Claim.UNBOUNDED,
+}
 
 
 def sign_of(first: Any, second: Any) -> float:
@@ -57,6 +68,29 @@ class Stages:
     @cached_property
     def smooth(self) -> Compiled:
         return self._compiled(1, smooth=True)
+
+    def tree(self, source: Sampling, ranks: Ranks, is_smooth: bool, is_sampled: bool) -> Tree:
+        """If it `is_sampled`, the second stage has no scenarios of its own, and is there only to be scaled."""
+        first, second, n = self.first, self.smooth if is_smooth else self.second, self.first.leaves.x.size
+        theta, leads = first.leaves.parameter_values(), not ranks.rank
+        root = np.arange(n), np.zeros(n, np.intp), np.zeros(int(leads), np.intp), lambda _: theta[None], np.ones(1)
+        cases = source.whole
+        count, own = (1, cases.places[:0]) if is_sampled else (cases.size, cases.places)
+        entries, stride = np.empty((2, second.leaves.x.size), np.intp)
+        entries[self.shared], stride[self.shared] = self.where, 0
+        entries[self.own], stride[self.own] = n + np.arange(len(self.own)), len(self.own)
+        pilots = [(lambda own=own: own) if leads else None for own in (theta, source.pilot)]
+        nodes = [
+            Node(first, first.rescale, 1, *root, pilots[0]),
+            Node(second, second.rescale, count, entries, stride, own, cases.thetas, cases.weights, pilots[1]),
+        ]
+        self._tree = Tree(nodes, n + count * len(self.own), ranks, is_complete=not is_sampled)
+        return self._tree
+
+    def units(self) -> tuple[Array | float, Array | float]:
+        """Return those of the first stage and of the second stage's own variables, in the last tree."""
+        scaling = self._tree.scaling
+        return (1.0, 1.0) if scaling is None else (scaling.models[0].variables, scaling.models[1].variables[self.own])
 
     @cached_property
     def nearest(self) -> "Tied":
@@ -118,7 +152,12 @@ class Tied:
         self._stages, self._targets = stages, targets
         self._compiled = Compiled(objective, sign, [state(constraint) for constraint in constraints], integers=True)
 
-    def solve(self, solver: Solver, options: Options, theta: Array, x: Array, y: Array) -> tuple[Status, Array, Array]:
+    def solve(
+        self, solver: Solver, options: Options, theta: Array, x: Array, y: Array
+    ) -> tuple[Status | Claim, Array, Array]:
+        """x and y are scaled as the stages are. To the whole problem, a verdict on this one is only a claim."""
+        x_units, y_units = self._stages.units()
+        x, y = x * x_units, y * y_units
         first, second, leaves = self._stages.first.leaves, self._stages.second.leaves, self._compiled.leaves
         own_theta, given, v = (
             np.zeros(leaves.theta.size),
@@ -135,9 +174,10 @@ class Tied:
         for variable, target in zip(self._stages.linked, self._targets):
             leaves.theta.write(own_theta, target, np.nan_to_num(first.x.read(x, variable)))
         name, method = choice.choose("auto", self._compiled.marking().sites, {})
-        result = self._compiled.run(Plan(name, method, options, solver, Limits(), True), own_theta, given)
-        x = x.copy()
+        result = self._compiled.run(
+            Plan(name, method, options, solver, Limits(), True), own_theta, given, thorough=False
+        )
         for vector, values in ((first.x, x), (second.x, v)):
             here, there = leaves.x.common(vector)
             values[there] = result._x[here]
-        return result.status, x, v[self._stages.own]
+        return _CLAIMS.get(result.status, result.status), x / x_units, v[self._stages.own] / y_units

@@ -277,8 +277,7 @@ class Tracker:
                 if verdict.loose <= context.tol:
                     status, message = self._judged(point, verdict.loose) or (status, message)
         compiled, model = self._compiled, context.model
-        violation = point.violation if point.stated_violation is None else point.stated_violation
-        figures = compiled.sign * point.value * model.units.objective, violation, verdict.loose
+        figures = compiled.sign * point.value * model.units.objective, point.shown_violation, verdict.loose
         result = TrackerStep(
             status,
             message,

@@ -94,6 +94,7 @@ class TwoStage:
         checkpoint: Any = None,
         comm: Any = None,
         samples: int | None = None,
+        scale: Mapping[cp.Variable, Any] | None = None,
         **options: Any,
     ) -> Result:
         """Solve the problem on all ranks together, and set the first stage's values.
@@ -105,7 +106,7 @@ class TwoStage:
         method : str
             ``"auto"``, ``"l-shaped"``, ``"barrier"``, ``"mirror-descent"``, ``"admm"``, ``"sdm-gs-alm"`` or
             ``"monolithic"``.
-        solver, solver_options, tol, max_iters, time_limit, seed, verbose, callback, checkpoint, comm
+        solver, solver_options, tol, max_iters, time_limit, seed, verbose, callback, checkpoint, comm, scale
             As in `Separable.solve`. Linear problems go to HiGHS by default, which then takes the `solver_options`.
         samples : int, optional
             How many samples to draw: 20,000 by default for ``"mirror-descent"``, and otherwise 1,000 of a `Sampler`.
@@ -117,7 +118,7 @@ class TwoStage:
         with call.running():
             run = Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=False)
             kept = run.opened(checkpoint, identity.settings(method, solver, common, options, samples=samples))
-            result = call.result(kept, lambda: run.solve(method, options, kept))
+            result = call.result(kept, lambda: run.solve(method, options, kept, scale))
         result._directory = run.directory(result)
         self._stages.first.store(result, self._first_values(result))
         self._last = result

@@ -17,7 +17,7 @@ from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
 from scpdecomp.methods.guard import Guarded
 from scpdecomp.methods.twostage.barrier import Barrier
 from scpdecomp.methods.twostage.context import Context, Decision
-from scpdecomp.methods.twostage.evaluation import Evaluation, evaluate
+from scpdecomp.methods.twostage.evaluation import Evaluation
 from scpdecomp.methods.twostage.extensive import Extensive
 from scpdecomp.methods.twostage.l_shaped import LShaped
 from scpdecomp.methods.twostage.mirror_descent import MirrorDescent
@@ -25,14 +25,19 @@ from scpdecomp.problems import choice, identity
 from scpdecomp.problems.call import Call
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.sampling import Sampling
+from scpdecomp.problems.sizes import Sizes, laid_out, stated_sizes
 from scpdecomp.problems.stages import Stages
 from scpdecomp.runtime.checkpoint import Checkpoint, opened
-from scpdecomp.runtime.driver import Ending, Keeper, asks_to_stop, drive, nowhere
+from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop, nowhere
 from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.options import Options, configure
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.cone_barriers import KINDS
+from scpdecomp.structure.judge import Judge
+from scpdecomp.structure.rounds import Round, solve_in_rounds
+from scpdecomp.structure.scaling import first_scaling
+from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.stages.first import FirstStage
 
@@ -59,7 +64,12 @@ class Run:
     def __init__(
         self, stages: Stages, scenarios: Any, probabilities: Array | None, samples: int | None, call: Call, fresh: bool
     ) -> None:
-        self._stages, self._call, self._compiling, seed = stages, call, 0.0, call.common.get("seed", 0)
+        self._stages, self._call, seed = stages, call, call.common.get("seed", 0)
+        # The seconds spent compiling, solving and differentiating, apart from those of the context that is running.
+        self._seconds = np.zeros(3)
+        self._running: Context | None = None
+        self._margin: float | None = None
+        self._has_rows = False
         self._ranks, self._limits = ranks, _ = call.ranks, call.limits
         leaves = stages.second.leaves
         self._source = ranks.agree(lambda: Sampling(scenarios, probabilities, leaves, ranks, samples, seed, fresh))
@@ -70,7 +80,7 @@ class Run:
 
     def _bound(self, compiled: Compiled, theta: Array) -> Any:
         began, model = time.perf_counter(), compiled.bind(theta)
-        self._compiling += time.perf_counter() - began
+        self._seconds[0] += time.perf_counter() - began
         model.seconds = {"solver": 0.0, "derivatives": 0.0}
         return model
 
@@ -143,16 +153,18 @@ class Run:
         variables = first.leaves + [variable for variable in second.leaves if variable.id not in first.spans]
         return result._directory.renamed(variables, self._stages.problems[0].constraints)
 
-    def solve(self, name: str, own: Mapping[str, Any], kept: Checkpoint | None) -> Result:
+    def solve(self, name: str, own: Mapping[str, Any], kept: Checkpoint | None, scale: Any) -> Result:
         if name != "auto" and (not isinstance(name, str) or name not in METHODS):
             raise unknown_name("method", name, ["auto", *METHODS])
-        name = self._ranks.agree(self._automatic) if name == "auto" else name
-        self._ranks.agree(lambda: self._require(name))
-        start = self._ranks.lead(self._stages.first.leaves.start_values)
-        convex = self._stages.is_convex
-        if name in ("admm", "sdm-gs-alm") or (name == "monolithic" and not convex):
-            return self._through_blocks(name, own, start, kept)
-        return self._driven(name, configure(name, METHODS, own, _COMMON), start, kept)
+        stages, ranks = self._stages, self._ranks
+        sizes = ranks.agree(lambda: stated_sizes(scale, stages.first.leaves.x.leaves + stages.second.leaves.x.leaves))
+        name = kept.method(name) if kept else name
+        name = ranks.agree(self._automatic) if name == "auto" else name
+        ranks.agree(lambda: self._require(name))
+        start = ranks.lead(stages.first.leaves.start_values)
+        if name in ("admm", "sdm-gs-alm") or (name == "monolithic" and not stages.is_convex):
+            return self._through_blocks(name, own, start, kept, sizes)
+        return self._driven(name, configure(name, METHODS, own, _COMMON), start, kept, sizes)
 
     def evaluate(self, x: Array, last: Result | None) -> Result:
         """Nonconvex scenarios start from an earlier result, so that they find the same local solutions."""
@@ -163,9 +175,10 @@ class Run:
             raise ModelError("evaluate needs a second stage that is linear or has no integer variables.")
         if last is not None and self._source.is_finite and len(last._x) == len(x) + cases.size * len(stages.own):
             starts = last._x[len(x) :].reshape(cases.size, len(stages.own))[cases.places]
-        return self._driven("evaluate", Evaluation(starts), x, None)
+        return self._driven("evaluate", Evaluation(starts), x, None, None)
 
     def _context(self, name: str, options: Options, start: Array) -> Context:
+        """`start` is scaled, and has the first stage and then a scenario's own variables."""
         stages, source = self._stages, self._source
         second = stages.smooth if name == "barrier" else stages.second
         first, model = (
@@ -183,66 +196,114 @@ class Run:
         def tied(kind: str) -> Any:
             return lambda *values: getattr(stages, kind).solve(engine.conic, quiet, *values)
 
-        starts = start, second.leaves.start_values()
+        starts = start[: first.n], start[self._tree.nodes[1].first]
         own = FirstStage(first), second.bind, source, self._ranks, engine, options.feasibility, options.seed, *starts
         return Context(*own, tied("nearest"), tied("pinned"))
 
-    def _driven(self, name: str, method: Any, start: Array, kept: Checkpoint | None) -> Result:
-        stages, ranks, guarded, options = self._stages, self._ranks, Guarded(method), self._call.options(method)
-        context = ranks.agree(lambda: self._context(name, options, start))
-        directory = stages.directory(None)
+    def _plant(self, name: str, start: Array, sizes: Sizes | None) -> Judge:
+        """Make the tree, and return its judge. `start` is that of the first stage."""
+        stages, ranks = self._stages, self._ranks
+        is_sampled = name == "mirror-descent" and not self._source.is_finite
+        self._tree = tree = ranks.agree(lambda: stages.tree(self._source, ranks, name == "barrier", is_sampled))
+        vectors = [stages.first.leaves.x, stages.second.leaves.x]
+        whole = tree.spread([start, stages.second.leaves.start_values()], np.nan)
+        whole[: len(start)] = start
+        if name == "evaluate":
+            tree.held = np.arange(len(start))
+        return Judge(tree, whole, sizes and tree.spread([laid_out(sizes, vector) for vector in vectors], np.nan))
+
+    def _first_scaling(self, judge: Judge) -> Scaling | None:
+        began, scaling = time.perf_counter(), first_scaling(judge.tree, judge.start, judge.stated)
+        self._seconds[0] += time.perf_counter() - began
+        return scaling
+
+    def _driven(self, name: str, method: Any, start: Array, kept: Checkpoint | None, sizes: Sizes | None) -> Result:
+        judge = self._plant(name, start, sizes)
+        scaling = self._call.scaling(kept, partial(self._first_scaling, judge))
+        ending = solve_in_rounds(
+            judge, scaling, partial(self._round, name, method, kept), self._limits, self._stages.sign
+        )
+        return self._result(name, ending)
+
+    def _round(self, name: str, method: Any, kept: Checkpoint | None, start: Array) -> Round:
+        stages, ranks, tree, options = self._stages, self._ranks, self._tree, self._call.options(method)
+        self._add_seconds()
+        self._running = context = ranks.agree(lambda: self._context(name, options, start))
+        directory, (units, y_units) = stages.directory(None), stages.units()
+        if isinstance(method, Evaluation) and method.starts is not None:
+            method = Evaluation(method.starts / y_units)
+        guarded = Guarded(method)
 
         def observe(row: Iteration, x: Array) -> bool:
-            seen = dataclasses.replace(row, _point=(directory, x))
-            with stages.first.leaves.x.assigned(x):
+            seen = dataclasses.replace(row, _point=(directory, x * units))
+            with stages.first.leaves.x.assigned(x * units):
                 return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
 
-        watch, keeper = options.callback and observe, Keeper(kept) if kept else None
-        ending = drive(guarded, context, options, self._limits, stages.sign, watch, keeper)
-        decision = Decision(nowhere(start)) if ending.state is None else method.finish(context, ending.state)
-        decision.report.stationarity = guarded.last.stationarity
-        return self._result(name, context, decision, ending)
+        def whole(state: Any, last: Report) -> Report:
+            report, y, margin = Decision(nowhere(context.start)) if state is None else method.finish(context, state)
+            self._margin = margin and margin * tree.objective_unit
+            self._has_rows = y is not None and tree.is_complete
+            rows = context.all_rows(y) if self._has_rows else np.full(tree.size - len(report.x), np.nan)
+            x = np.append(report.x, rows if tree.is_complete else np.zeros(len(rows)))
+            figures = {
+                "x": x,
+                "stationarity": guarded.last.stationarity,
+                "status": last.status,
+                "message": last.message,
+            }
+            return dataclasses.replace(report, size=last.size, tol=last.tol, is_minimum=last.is_minimum, **figures)
 
-    def _through_blocks(self, name: str, own: Mapping[str, Any], start: Array, kept: Checkpoint | None) -> Result:
-        """Solve the scenarios as blocks that share the first stage, and measure the answer as any other."""
-        stages, source = self._stages, self._source
-        options = self._call.options(METHODS[name])
-        context = self._ranks.agree(lambda: self._context(name, options, start))
+        keeper, watch = Keeper(kept, method=name) if kept else None, options.callback and observe
+        can_go_on = name in ("l-shaped", "barrier")
+        return Round(guarded, context, options, units, whole, context.first.model.dual_units, watch, keeper, can_go_on)
+
+    def _add_seconds(self) -> None:
+        if (context := self._running) is not None:
+            first, second = context.first.model.seconds, context.model.seconds
+            self._seconds[1:] += [first[key] + second[key] for key in ("solver", "derivatives")]
+            self._seconds[1] += context.engine.seconds
+
+    def _through_blocks(
+        self, name: str, own: Mapping[str, Any], start: Array, kept: Checkpoint | None, sizes: Sizes | None
+    ) -> Result:
+        """Solve the scenarios as blocks that share the first stage."""
+        stages, source, options = self._stages, self._source, self._call.options(METHODS[name])
+        judge = self._plant(name, start, sizes)
+        judge.tree.rescale(None)
+        self._running = context = self._ranks.agree(lambda: self._context(name, options, judge.start))
         blocks = stages.as_blocks(source.scenarios, source.probabilities, joint=name != "monolithic")
         try:
             self._ranks.agree(blocks._assembly.read_data)
-            inner = blocks._solve(name, own, self._call, kept)
+            inner = blocks._solve(name, own, self._call, kept, sizes)
         except ModelError as error:
             raise ModelError(_of_scenarios(str(error))) from error
-        (x, y), status, message = stages.split(inner, source.whole.size), inner.status, _of_scenarios(inner.message)
-        decision = context.measure(x, y[source.whole.places], source.whole)
-        if status is Status.CONVERGED and not decision.report.feasible:
-            # The copies of the first stage differ a little, so the scenarios answer to the one that is returned.
-            again = evaluate(context, source.whole, x, starts=decision.y)
-            decision = again if again.report.feasible else decision
-        if status is Status.CONVERGED and not decision.report.feasible:
-            status, message = Status.STALLED, "The scenarios agree, but not closely enough for all to be feasible."
-        if status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+        (x, y), message = stages.split(inner, source.whole.size), _of_scenarios(inner.message)
+        if not source.is_finite:
+            self._margin = context.measure(x, y[source.whole.places], source.whole).margin
+        if inner.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
+            judge.tree.rescale(self._first_scaling(judge))
+            context = self._ranks.agree(lambda: self._context(name, options, judge.start / judge.tree.units()))
             message = context.blame(convex=stages.is_convex) or message
-        decision.report.stationarity = inner.stationarity
-        decision.report.bound = None if inner.bound is None else stages.sign * inner.bound
-        result = self._result(name, context, decision, Ending(decision.report, status, message, inner.history))
+        report = Report(np.append(x, y), stages.sign * inner.value, inner.violation, False, inner.stationarity)
+        report.bound = None if inner.bound is None else stages.sign * inner.bound
+        result = self._result(name, Ending(report, inner.status, message, inner.history))
         result.timings = {key: seconds + inner.timings[key] for key, seconds in result.timings.items()}
         return result
 
-    def _result(self, name: str, context: Context, decision: Decision, ending: Ending) -> Result:
-        stages, ranks, source, (report, y, margin) = self._stages, self._ranks, self._source, decision
+    def _result(self, name: str, ending: Ending) -> Result:
+        stages, source, report, margin = self._stages, self._source, ending.best, self._margin
         count, message, x, directory = source.whole.size, ending.message, report.x, stages.directory(None)
-        if name != "mirror-descent" or (y is not None and source.is_finite):
-            rows = np.full(count * len(stages.own), np.nan) if y is None else context.all_rows(y)
-            x, directory = np.append(x, rows), stages.directory(count)
+        if name != "mirror-descent" or self._has_rows:
+            directory = stages.directory(count)
             message += f" This holds for the {count} samples drawn." * (not source.is_finite)
-        first, second = context.first.model.seconds, context.model.seconds
-        seconds = [self._compiling, *(first[key] + second[key] for key in ("solver", "derivatives"))]
-        seconds[1] += context.engine.seconds
+        else:
+            x = x[: stages.first.leaves.x.size]
+        self._add_seconds()
+        seconds = self._ranks.total(3, lambda: [self._seconds], largest=True).tolist()
         value = stages.sign * report.value
         if margin is None and name == "mirror-descent" and math.isfinite(value):
             margin = 0.0
+        assert isinstance(ending.status, Status)
         return Result(
             ending.status,
             message,
@@ -253,7 +314,7 @@ class Run:
             None if report.bound is None or ending.status is Status.UNBOUNDED else stages.sign * report.bound,
             len(ending.history),
             max(stages.first.compilations, (stages.smooth if name == "barrier" else stages.second).compilations),
-            dict(zip(("compile", "solver", "derivatives"), ranks.total(3, lambda: seconds, largest=True).tolist())),
+            dict(zip(("compile", "solver", "derivatives"), seconds)),
             ending.history,
             x,
             report.z,

@@ -37,6 +37,10 @@ _TAGS_OF_FORMAT_1 = {
     "subproblem.patterns.Pattern": "pattern",
     "subproblem.scaling.Scaling": "variation",
 }
+# Its searches ended with a verdict, where now they end with a claim.
+_CLAIMS_OF_FORMAT_1 = {"CONVERGED": "OPTIMAL"} | {
+    name: name for name in ("INFEASIBLE", "LOCALLY_INFEASIBLE", "UNBOUNDED")
+}
 # Format 1 did not say which method ran. Its state tells, by its tag or by a key that no other state has.
 # `inner` and `convex-concave` share theirs, and so does phase 1: for those the choice is made again.
 _METHODS_OF_FORMAT_1 = {
@@ -66,6 +70,8 @@ def _with_tags(tree: Any) -> Any:
         return {form: _with_tags(content)}
     module, name, parts = content
     tag = _TAGS_OF_FORMAT_1[f"{module.removeprefix('scpdecomp.')}.{name}"]
+    if tag == "status" and parts in _CLAIMS_OF_FORMAT_1:
+        return {form: ["claim", _CLAIMS_OF_FORMAT_1[parts]]}
     if not isinstance(parts, str):
         parts = {key: _with_tags(item) for key, item in parts.items()}
     return {form: [tag, parts]}

@@ -85,8 +85,9 @@ class Program(NamedTuple):
         return self.widened(price * np.ones(len(columns))).constrained(rows, np.append(target, -target))
 
 
-def verdict_on(answer: Answer, report: Report, size: float, tol: float, limits: Limits) -> tuple[Status, str]:
-    """Judge the answer to a whole problem. The report of its point gains the bound and the gap."""
+def claim_of(answer: Answer, report: Report, size: float, tol: float, limits: Limits) -> tuple[Status | Claim, str]:
+    """Say what the answer to a whole problem claims. The report of its point gains the bound and the gap."""
+    report.size, report.tol = size, tol
     interrupted, late = limits.ranks.any(limits.interrupted), limits.ranks.any(limits.remaining <= 0)
     if math.isfinite(answer.bound):
         report.bound = min(answer.bound, report.value) if report.feasible else answer.bound

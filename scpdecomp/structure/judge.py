@@ -13,6 +13,7 @@ import numpy as np
 from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.options import TOLERANCE
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim, Findings, verdict
 from scpdecomp.structure.agreement import disagreement
@@ -60,7 +61,7 @@ class Judge:
     tree: Tree
     start: Array
     stated: Array | None
-    tol: float
+    tol: float = TOLERANCE
     thorough: bool = True
     _renewals: int = 0
     _asked: set[str] = field(default_factory=set)
@@ -75,9 +76,9 @@ class Judge:
             return self._on_least_violation(report)
         if isinstance(report.status, Claim):
             return self._on_certificate(report)
-        if report.status in (Status.STALLED, Status.SOLVER_ERROR):
-            return self._on_failure(report)
-        return Ruling(report)
+        if not self.tree.is_single and np.isfinite(report.x).all() and np.isfinite(report.value):
+            report = self._measured(report, inspect(self.tree, report.x, self.tol))
+        return self._on_failure(report) if report.status in (Status.STALLED, Status.SOLVER_ERROR) else Ruling(report)
 
     def where_it_stands(self, report: Report) -> Report:
         """Judge a claim of optimality at a point that may not move."""
@@ -95,6 +96,26 @@ class Judge:
             return None
         self._renewals += 1
         return Restart(scaling, point)
+
+    def _measured(self, report: Report, seen: Inspection) -> Report:
+        """Return the report with the judge's own figures. Whatever the objective has changed by counts as an error."""
+        stationarity, bound = report.stationarity, report.bound
+        if not self.tree.is_complete:
+            seen = seen._replace(value=report.value)
+        if report.status is Claim.OPTIMAL:
+            reference = report.value if bound is None else bound
+            rounding = ROUNDING * (abs(seen.value) + seen.objective_terms)
+            stationarity = max(stationarity, (abs(seen.value - reference) - rounding) / report.size)
+        return replace(
+            report,
+            x=seen.x,
+            value=seen.value,
+            violation=seen.violation,
+            stated_violation=seen.stated_violation,
+            feasible=seen.is_feasible,
+            stationarity=stationarity,
+            bound=None if bound is None else min(bound, seen.value) if seen.is_feasible else bound,
+        )
 
     def _once(self, question: str) -> bool:
         is_new = question not in self._asked
@@ -125,7 +146,7 @@ class Judge:
         if not seen.is_feasible:
             with contextlib.suppress(ModelError):
                 seen = restored(tree, seen, self.tol)
-        judged = _measured(report, seen)
+        judged = self._measured(report, seen)
         if not (seen.is_feasible and judged.stationarity <= report.tol):
             refused = _granted(judged, Findings(seen.is_feasible, judged.stationarity, report.tol))
             return Ruling(refused, self.renewal(seen.x, _WRONG), could_go_on=True)
@@ -161,7 +182,7 @@ class Judge:
         if np.isnan(report.value) or not seen.is_finite:
             # The method has found no point at which to measure anything.
             return Ruling(_granted(report, Findings(False)), self._second_opinion())
-        ruling = Ruling(_granted(_measured(report, seen), Findings(seen.is_feasible)))
+        ruling = Ruling(_granted(self._measured(report, seen), Findings(seen.is_feasible)))
         is_new = seen.stated_violation < (1 - WORTHWHILE) * self._cornered
         self._cornered = min(self._cornered, seen.stated_violation)
         if seen.is_feasible or not is_new:
@@ -170,7 +191,7 @@ class Judge:
         if better is None:
             return ruling._replace(restart=self.renewal(seen.x))
         doubt = "The violation has stopped falling, but it has no local minimum here."
-        ruling = Ruling(_granted(_measured(report, better), Findings(False, doubt=doubt)))
+        ruling = Ruling(_granted(self._measured(report, better), Findings(False, doubt=doubt)))
         self._cornered = np.inf if better.is_feasible and self._once("feasible") else self._cornered
         return ruling._replace(restart=self.renewal(better.x) or Restart(tree.scaling, better.x * tree.units()))
 
@@ -208,22 +229,3 @@ def _granted(report: Report, findings: Findings) -> Report:
     assert isinstance(report.status, Claim)
     status, message = verdict(report.status, report.message, findings)
     return replace(report, status=status, message=message)
-
-
-def _measured(report: Report, seen: Inspection) -> Report:
-    """Return the report with the judge's own figures. Whatever the objective has changed by counts as an error."""
-    stationarity, bound = report.stationarity, report.bound
-    if report.status is Claim.OPTIMAL:
-        reference = report.value if bound is None else bound
-        rounding = ROUNDING * (abs(seen.value) + seen.objective_terms)
-        stationarity = max(stationarity, (abs(seen.value - reference) - rounding) / report.size)
-    return replace(
-        report,
-        x=seen.x,
-        value=seen.value,
-        violation=seen.violation,
-        stated_violation=seen.stated_violation,
-        feasible=seen.is_feasible,
-        stationarity=stationarity,
-        bound=None if bound is None else min(bound, seen.value) if seen.is_feasible else bound,
-    )

@@ -51,6 +51,7 @@ def solve_in_rounds(
     while True:
         tree.rescale(scaling)
         round_ = set_up(start if scaling is None else start / tree.units())
+        judge.tol = round_.options.feasibility
         ruling, history = _run(judge, round_, limits, sign, history, is_first=kept is None)
         report = _as_stated(tree, ruling.report, round_.duals)
         kept = report if kept is None else _better(kept, report)

@@ -69,7 +69,7 @@ class _Outcome(NamedTuple):
 def _pilots(tree: Tree, point: Array) -> list[_Pilot]:
     pilots = []
     for number, node in enumerate(tree.nodes):
-        if node.has_pilot:
+        if node.pilot is not None:
             theta = node.pilot()
             model = node.source.model_for(theta)
             network = Network(model, theta, point[node.first], node.sums)
@@ -102,7 +102,9 @@ def _sum_counts(tree: Tree) -> list[int]:
 
 def _is_ordinary(tree: Tree, start: Array) -> bool:
     def own() -> list[bool]:
-        for node in (node for node in tree.nodes if node.has_pilot):
+        for node in tree.nodes:
+            if node.pilot is None:
+                continue
             theta = node.pilot()
             if not is_ordinary(node.source.model_for(theta), theta, start[node.first]):
                 return [True]

@@ -40,7 +40,7 @@ class Node(NamedTuple):
     """One model with `count` copies. The variables of copy k stand at ``first + k * stride`` in the tree's x.
 
     This rank has the copies in `own`. `thetas` gives the parameters of a slice of them, and `weights` multiply their
-    objectives. `pilot` gives the parameters of copy 0, on the rank that has it. The constraints listed in `sums` are
+    objectives. `pilot` gives the parameters of copy 0, on one rank only. The constraints listed in `sums` are
     really terms of the coupling, and `linking` maps their entries to its rows.
     """
 
@@ -52,13 +52,9 @@ class Node(NamedTuple):
     own: Indices
     thetas: Callable[[slice], Array]
     weights: Array
-    pilot: Callable[[], Array]
+    pilot: Callable[[], Array] | None
     sums: range = range(0)
     linking: sp.csr_array | None = None
-
-    @property
-    def has_pilot(self) -> bool:
-        return len(self.own) > 0 and self.own[0] == 0
 
     def columns(self, copies: Indices) -> Indices:
         return self.first + copies[:, None] * self.stride
@@ -91,13 +87,17 @@ class Scaling(NamedTuple):
 
 @dataclass(slots=True)
 class Tree:
-    """Its x has `size` entries, of which those that are `held` may not move. All ranks have the whole of x."""
+    """Its x has `size` entries, of which those that are `held` may not move. All ranks have the whole of x.
+
+    Unless it `is_complete`, the objective is an estimate from samples that the nodes do not hold.
+    """
 
     nodes: list[Node]
     size: int
     ranks: Ranks
     coupling: Coupling | None = None
     held: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+    is_complete: bool = True
     scaling: Scaling | None = None
 
     def rescale(self, scaling: Scaling | None) -> None:

@@ -45,6 +45,10 @@ class Point:
     stated_violation: float | None = None
 
     @property
+    def shown_violation(self) -> float:
+        return self.violation if self.stated_violation is None else self.stated_violation
+
+    @property
     def finite(self) -> bool:
         return math.isfinite(self.value + self.violation)
 

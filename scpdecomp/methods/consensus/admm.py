@@ -23,7 +23,7 @@ from scpdecomp.arrays import Array, largest, scatter
 from scpdecomp.methods.consensus.acceleration import Memory, accelerated
 from scpdecomp.methods.consensus.splittings import Parallel, Pass, Sequential
 from scpdecomp.methods.separable.context import Context
-from scpdecomp.runtime.driver import Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
@@ -206,15 +206,17 @@ def _report(context: Context, state: State, done: Pass, sizes: Residuals) -> tup
     scale = np.maximum(np.abs(blocks.x[at]), context.reach[at])
     figures = (
         blocks.violation,
+        blocks.stated_violation,
         blocks.stationarity,
         *(largest(own * scale) for own in (done.force, share.prices(done.multipliers)[at])),
     )
-    violation, stationarity, force, prices = context.ranks.total(4, lambda: figures, largest=True).tolist()
+    violation, stated, stationarity, force, prices = context.ranks.total(5, lambda: figures, largest=True).tolist()
     report, size = (
         context.report(blocks.x, done.multipliers, sizes.value, _residual(context, blocks.x)),
         context.size(sizes.value),
     )
     report.violation = max(report.violation, violation)
+    report.stated_violation = max(report.shown_violation, stated)
     report.feasible &= violation <= context.tol and (context.convex or sizes.distance <= context.tol)
     report.stationarity = max(force / max(size, prices), sizes.priced / size, stationarity)
     report.details = {"consensus": sizes.distance, "penalty": state.rho, "outer": state.updates}
@@ -230,7 +232,9 @@ def _judged(context: Context, state: State, report: Report, done: Pass) -> tuple
         return state, report
     is_near = report.feasible and report.stationarity <= _wanted(context)
     if is_near and not context.convex:
-        return state, ended(report, Claim.OPTIMAL, "The optimality conditions hold.")
+        return state, claim_optimal(
+            report, context.size(report.value), _wanted(context), "The optimality conditions hold."
+        )
     if report.feasible and not context.convex:
         value, stationarity, count = state.record
         if (

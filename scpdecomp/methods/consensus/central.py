@@ -15,7 +15,7 @@ from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Outcome
 from scpdecomp.solvers.highs import ALL_NODES, Answer
-from scpdecomp.solvers.program import Program, picker, verdict_on
+from scpdecomp.solvers.program import Program, claim_of, picker
 
 
 def solve_together(
@@ -81,7 +81,7 @@ class Central:
     def step(self, context: Context, units: list[Unit]) -> tuple[list[Unit], Report]:
         answer, points = solve_together(context, units, None, 0.5 * context.tol)
         report = context.measure(at_home(context, units, points), None)[0] if answer.found else nowhere(context.start)
-        status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
+        status, message = claim_of(answer, report, context.size(report.value), context.tol, context.engine.limits)
         if answer.outcome is Outcome.INFEASIBLE:
             context.ranks.agree(lambda: _require_feasible(context, units))
             status, message = Claim.INFEASIBLE, "The coupling is infeasible: no point meets both it and the blocks."

@@ -43,6 +43,7 @@ class Solved(NamedTuple):
     value: float
     violation: float
     stationarity: float
+    stated_violation: float = 0.0
 
 
 class Local:
@@ -68,7 +69,7 @@ class Local:
                 new[family.span] = solved[family.span]
         if share.convex:
             return Solved(new, share.value(new) if block is None else 0.0, 0.0, 0.0)
-        value, violation, stationarity = 0.0, 0.0, 0.0
+        value = violation = stationarity = stated = 0.0
         for family, entries in (pair for pair in self._nonconvex if block in (None, pair[0].owners[0, 0])):
             rows = (own[family.span].reshape(len(family.thetas), -1) for own in (new, weight, centre))
             for k, (point, w, c) in enumerate(zip(*rows)):
@@ -79,7 +80,8 @@ class Local:
                 point[: len(one.x)] = one.x
                 value += family.weights[k] * one.value
                 violation, stationarity = max(violation, one.violation), max(stationarity, one.stationarity)
-        return Solved(new, value + share.measure(new, families=convex).value, violation, stationarity)
+                stated = max(stated, one.stated_violation)
+        return Solved(new, value + share.measure(new, families=convex).value, violation, stationarity, stated)
 
     def _one(self, family: Family, k: int, entries: Indices, x: Array, w: Array, c: Array, accuracy: float) -> Solved:
         model, number = family.template.model, int(family.numbers[k])
@@ -91,7 +93,8 @@ class Local:
         pulled, root = family.pulled(entries), np.sqrt(w)
         model, given = pulled.bind(family.thetas[k], root, root * c), np.empty(len(x))
         model.seconds, given[pulled.order], tol = self._share.seconds, x, min(accuracy, 0.1 * self._context.tol)
-        context = Sequential(model, self._context.engine.conic, given, accuracy, tol, (self._context.seed, number))
+        seed = self._context.seed, number
+        context = Sequential(model, self._context.engine.conic, given, accuracy, tol, seed, resolves_zero=False)
         while True:
             try:
                 report = self._iterate(context, number, accuracy)
@@ -102,7 +105,8 @@ class Local:
             kind, words = _FAILURES[report.status]
             raise kind(f"{block_name(*family.owners[k])} {words}.")
         x = report.x[pulled.order]
-        return Solved(x, report.value - float(w @ (x[entries] - c) ** 2) / 2, report.violation, report.stationarity)
+        value = report.value - float(w @ (x[entries] - c) ** 2) / 2
+        return Solved(x, value, report.violation, report.stationarity, report.shown_violation)
 
     def _iterate(self, context: Sequential, number: int, accuracy: float) -> Any:
         state, most = self._states.pop(number, None), _MOST_STEPS

@@ -163,7 +163,9 @@ class Recovery:
         ):
             return best
         report = context.measure(at_home(context, units, points), None)[0]
-        return best._replace(x=report.x, value=report.value, violation=report.violation) if report.feasible else best
+        return (
+            best._replace(x=report.x, value=report.value, violation=report.shown_violation) if report.feasible else best
+        )
 
 
 def _key(candidate: Array) -> bytes:

@@ -22,7 +22,7 @@ from scpdecomp.methods.consensus.link import Link, Projection, largest_by_slot, 
 from scpdecomp.methods.consensus.recovery import Incumbent, Recovery
 from scpdecomp.methods.consensus.units import Unit, at_home, balanced, units_of
 from scpdecomp.methods.separable.context import Context
-from scpdecomp.runtime.driver import Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_count, require_flag, require_number
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
@@ -169,7 +169,8 @@ class SdmGsAlm:
             state = state._replace(best=recovery.improved(state.units, state.best, means, is_over))
         report = self._report(context, state)
         if report.stationarity <= context.tol:
-            return state, ended(report, Claim.OPTIMAL, "The constraints hold and the duality gap is closed.")
+            message = "The constraints hold and the duality gap is closed."
+            return state, claim_optimal(report, context.size(report.value), context.tol, message)
         if (is_over or (is_due and count >= 8)) and not report.feasible and _refutes(context, state):
             message = "The coupling is infeasible: no point meets both it and the blocks' own constraints."
             return state, ended(report, Claim.INFEASIBLE, message)

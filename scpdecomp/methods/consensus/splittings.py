@@ -136,5 +136,5 @@ class Sequential:
         residual += new - slack
         multipliers: Any = context.project(y + penalty * (residual + z))
         value = context.share.value(x) if context.share.convex else sum(part.value for part in parts)
-        blocks = Solved(x, value, max(part.violation for part in parts), max(part.stationarity for part in parts))
+        blocks = Solved(x, value, *np.max([part[2:] for part in parts], axis=0).tolist())
         return Pass(blocks, new, residual, np.sqrt(moved), (multipliers @ A - seen)[self.at], multipliers)

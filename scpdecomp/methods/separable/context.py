@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, Indices, join, largest, offsets, scatter
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
-from scpdecomp.runtime.verdict import Claim
+from scpdecomp.runtime.verdict import Claim, objective_size
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import Engine
 from scpdecomp.subproblem.blocks.share import Measured, Share
@@ -20,12 +20,17 @@ _NEAR, _ENDLESS = 30.0, 1e10
 
 
 class Coupling(NamedTuple):
-    """The first `rows` rows are the user's, and the others equate shared copies. `name` describes a row."""
+    """The first `rows` rows are the user's, and the others equate shared copies. `name` describes a row.
+
+    The rows and the objective are in multiples of these units.
+    """
 
     b: Array
     unequal: Array
     rows: int
     name: Callable[[int], str]
+    units: Array
+    objective_unit: float
 
 
 class Context:
@@ -46,7 +51,8 @@ class Context:
     ) -> None:
         self.is_asked = is_asked
         self.share, self.ranks, self.engine, self.start, self.seed = share, ranks, engine, start, options.seed
-        (b, unequal, self.rows, self._name), tol = coupling, options.feasibility
+        b, unequal, self.rows, self._name, self._units, self._objective_unit = coupling
+        tol = options.feasibility
         self.b, self.unequal, self.tol, self.m, self._least_y = b, unequal, tol, len(b), np.where(unequal, 0.0, -np.inf)
         self._row_sums, self.n, self.coefficients, self._offset = self.add(
             1, 3, lambda: (abs(share.A).sum(axis=1), share.size, share.coefficients, share.offset)
@@ -102,11 +108,13 @@ class Context:
 
     def size(self, value: float) -> float:
         """Return what an error in the objective is relative to."""
-        return max(min(abs(value), abs(value - self._offset)), self.floor)
+        return objective_size(value, self._offset, self.floor, self._objective_unit)
 
     def report(self, x: Array, y: Array, value: float, residual: Array, **details: float) -> Report:
         excess = np.abs(self.excess(residual))
-        return Report(x, value, largest(excess), bool((excess <= self.limits).all()), z=y, details=details)
+        report = Report(x, value, largest(excess), bool((excess <= self.limits).all()), z=y, details=details)
+        report.stated_violation = largest(excess * self._units)
+        return report
 
     def measure(
         self, x: Array, y: Array | None, known: Measured | None = None, /, **details: float
@@ -114,11 +122,14 @@ class Context:
         """Return the report from the user's own blocks, which may be `known` already, and the residual."""
         own = known or self.ranks.agree(lambda: self.share.measure(x))
         row, value = self.add(1, 1, lambda: (self.share.A @ x, own.value))
-        local, reach = self.ranks.total(2, lambda: (own.violation, largest(x)), largest=True).tolist()
+        figures = own.violation, own.stated_violation, largest(x)
+        local, stated, reach = self.ranks.total(3, lambda: figures, largest=True).tolist()
         residual = row - self.b
         excess = np.abs(self.excess(residual))
         feasible = (excess <= self.limits + 1e-15 * self._row_sums * reach).all() and local <= self.tol + 1e-13 * reach
-        return Report(x, value, max(largest(excess), local), bool(feasible), z=y, details=details), residual
+        report = Report(x, value, max(largest(excess), local), bool(feasible), z=y, details=details)
+        report.stated_violation = max(largest(excess * self._units), stated)
+        return report, residual
 
     def dual(self, y: Array, x: Array, weight: Array | float = 0.0, cost: float = 1.0) -> float:
         """Return a lower bound on the Lagrangian's minimum, with a proximal term at x if there is a `weight`."""
@@ -160,7 +171,7 @@ class Context:
         gap = max(abs(report.value - lower), float(np.abs(y) @ np.abs(self.excess(residual))))
         report.stationarity = gap / size if np.isfinite(gap) else np.inf
         if report.feasible and report.stationarity <= self.tol:
-            report.status, report.message = Claim.OPTIMAL, "The constraints hold and the duality gap is closed."
+            claim_optimal(report, size, self.tol, "The constraints hold and the duality gap is closed.")
         return report
 
     def refute(self, report: Report, directions: Sequence[Array]) -> None:

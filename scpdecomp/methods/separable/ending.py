@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from scpdecomp.methods.guard import verdict
+from scpdecomp.methods.guard import cause_of
 from scpdecomp.methods.separable.context import Context
-from scpdecomp.runtime.driver import Ending, Report
+from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.limits import OutOfTime
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
@@ -16,13 +16,16 @@ from scpdecomp.solvers.batched.pieces import BlockFailure
 _GRACE = 0.25
 
 
-def final_report(method: Any, context: Context, ending: Ending) -> Report:
+def final_report(method: Any, context: Context, state: Any, best: Report) -> Report:
     """Iterations report the blocks' own figures, and seldom a bound."""
-    best = ending.best
-    if ending.status is Claim.OPTIMAL or ending.state is None:
+    if best.status is Claim.OPTIMAL or state is None:
         return best
+    return dataclasses.replace(_completed(method, context, state, best), status=best.status, message=best.message)
+
+
+def _completed(method: Any, context: Context, state: Any, best: Report) -> Report:
     if hasattr(method, "finish"):
-        return method.finish(context, ending.state, best)
+        return method.finish(context, state, best)
     if best.z is None or not context.convex:
         return best
     try:
@@ -45,7 +48,7 @@ def second_look(context: Context, last: Report) -> Report:
         if last.z is not None:
             context.refute(report, [last.z] * (not last.feasible))
     except BlockFailure as failure:
-        report.status, report.message = verdict(failure)
+        report.status, report.message = cause_of(failure)
     if report.status is None:
         report.status = Status.SOLVER_ERROR
         report.message = "A block could not be solved at these prices. Rescale the data, or try another method."

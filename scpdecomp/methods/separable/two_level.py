@@ -19,7 +19,7 @@ from scpdecomp.arrays import Array
 from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.separable.excessive_gap import Pair, Round, Scheme, is_over
 from scpdecomp.methods.separable.metric import Metric, metric_for
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
@@ -82,7 +82,7 @@ class TwoLevel:
         factor = min(max(1.2 * share_used, least), 4.0) if math.isfinite(error) else 4.0
         beta = max(factor * beta, _BETA_RANGE[0] * unit)
         if not (share_used <= _COVERED and math.isfinite(error)):
-            report = Report(old.x, old.value, old.violation, old.feasible, old.stationarity, y, details=details)
+            report = replace(old, z=y, details=details, status=None)
             if beta > _BETA_RANGE[1] * unit:
                 report.status, report.message = Status.STALLED, "The convex models fail however short the step is."
             return state._replace(report=report, beta=beta), report
@@ -94,7 +94,7 @@ class TwoLevel:
         if context.is_endless(report):
             return state, report
         if report.feasible and report.stationarity <= context.tol:
-            report.status, report.message = Claim.OPTIMAL, "The optimality conditions hold."
+            claim_optimal(report, size, context.tol, "The optimality conditions hold.")
         elif missed > context.tol and force <= 1e-2 * price * missed:
             price *= 4
             if price > _PRICE_RANGE * unit:

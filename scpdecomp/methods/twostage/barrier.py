@@ -22,7 +22,7 @@ from scpdecomp.methods.twostage.context import FIRST_INFEASIBLE, Context, Decisi
 from scpdecomp.methods.twostage.master import Master, Proposal
 from scpdecomp.methods.twostage.smoothing import TOLERANCE, Branch, Smoothing, Sums, slope_size
 from scpdecomp.methods.twostage.stationarity import stationarity
-from scpdecomp.runtime.driver import Report, ended
+from scpdecomp.runtime.driver import Report, claim_optimal, ended
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
@@ -104,7 +104,8 @@ class Barrier:
             infeasible = report.status is Claim.INFEASIBLE
             raise BlockInfeasible(FIRST_INFEASIBLE) if infeasible else unsolved("The first stage", report.message)
         units = Units(*slope_size(context, point.x), max(origin.size, largest(context.model.numbers.b)))
-        mu, smoothing, y = self.mu or _FIRST_MU * units.second, self._smoothing(context, units), context.second_start
+        mu = self.mu / first.units.objective if self.mu else _FIRST_MU * units.second
+        smoothing, y = self._smoothing(context, units), context.second_start
         branches, sums = smoothing.each(lambda k: smoothing.started(k, point.x, mu, y[context.own]))
         penalty = 10 * max(units.both, largest(sums.gradient))
         state = State(point.x, np.zeros(first.form.cones.rows), mu, 1.0, penalty, units, branches, sums)
@@ -133,7 +134,10 @@ class Barrier:
             report = dataclasses.replace(self.finish(context, state).report, z=proposal.z, details=_details(state))
             report.stationarity = stationarity(context, master, proposal, state.branches) / size
             if report.feasible and report.stationarity <= context.tol:
-                return state._replace(z=proposal.z), ended(report, Claim.OPTIMAL, "The optimality conditions hold.")
+                # Newton's method has checked the inertia in each scenario, and in the master problem.
+                report.is_minimum = True
+                claim_optimal(report, size, context.tol, "The optimality conditions hold.")
+                return state._replace(z=proposal.z), report
             if promised <= 1e-2 * state.mu and state.mu > 1e-3 * least:
                 return _judged(context, self._lowered(context, state._replace(z=proposal.z), 0.1 * state.mu))
         return _judged(context, self._tried(context, state, master, proposal, promised))
@@ -266,7 +270,7 @@ def _details(state: State) -> dict[str, float]:
 def _report(context: Context, state: State) -> Report:
     point = context.first.model.point(state.x)
     feasible = context.first.model.holds(point, context.tol)
-    return Report(state.x, point.value + state.sums.objective, point.violation, feasible, details=_details(state))
+    return Report(state.x, point.value + state.sums.objective, point.shown_violation, feasible, details=_details(state))
 
 
 def _judged(context: Context, state: State) -> tuple[State, Report]:

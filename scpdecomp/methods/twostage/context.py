@@ -13,7 +13,7 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
-from scpdecomp.runtime.verdict import Claim
+from scpdecomp.runtime.verdict import Claim, objective_size
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
@@ -39,7 +39,7 @@ class Decision(NamedTuple):
 class Local(Protocol):
     """Solves one scenario by a sequential method, from values y of its own variables."""
 
-    def __call__(self, theta: Array, x: Array, y: Array) -> tuple[Status, Array, Array]: ...
+    def __call__(self, theta: Array, x: Array, y: Array) -> tuple[Status | Claim, Array, Array]: ...
 
 
 def hopeless(number: int) -> BlockInfeasible:
@@ -97,7 +97,7 @@ class Context:
         forms = self.first.placed.forms, self._pilot
         coefficients = sum(np.abs(own.q).sum() + np.abs(own.P).sum() for own in forms)
         offset = sum(own.offset[0] for own in forms)
-        return max(min(abs(value), abs(value - offset)), min(1e-2 * coefficients, 1.0) or 1.0)
+        return objective_size(value, offset, min(1e-2 * coefficients, 1.0) or 1.0, self.model.units.objective)
 
     def first_only(self) -> Program:
         """Return the first stage's constraints, without its objective and integrality."""

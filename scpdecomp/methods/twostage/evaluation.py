@@ -8,7 +8,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.twostage.context import Context, Decision
-from scpdecomp.runtime.driver import Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.conic import Outcome
@@ -30,7 +30,7 @@ def evaluate(
     """Solve each scenario at x, nonconvex ones from `starts`. The report has a status only if one has no solution."""
     y = np.tile(context.second_start[context.own], (len(cases.numbers), 1)) if starts is None else starts.copy()
 
-    def solve(span: slice) -> dict[int, Status]:
+    def solve(span: slice) -> dict[int, Status | Claim]:
         thetas = cases.thetas(span)
         if not context.model.inexact.any():
             replies = context.recourse.solve(context.recourse.forms(thetas), x, EXACT, None)
@@ -39,14 +39,14 @@ def evaluate(
                 (k, outcome) for k, (outcome, _) in replies.failures.items() if outcome is not Outcome.INACCURATE
             ]
             return {k: _STATUSES.get(outcome, Status.SOLVER_ERROR) for k, outcome in outcomes}
-        failures: dict[int, Status] = {}
+        failures: dict[int, Status | Claim] = {}
         for k, theta in enumerate(thetas):
             context.engine.limits.check()
             status, _, y[span.start + k] = context.pinned(theta, x, y[span.start + k])
             failures |= {k: status} if status is not Claim.OPTIMAL else {}
         return failures
 
-    def own() -> list[tuple[bool, int, Status]]:
+    def own() -> list[tuple[bool, int, Status | Claim]]:
         size = context.slab if context.model.inexact.any() else context.recourse.slab
         failures = [(span.start + k, status) for span in cases.slabs(size) for k, status in solve(span).items()]
         failures = [(k, status) for k, status in failures if status is not Claim.UNBOUNDED or cases.weights[k]]
@@ -80,7 +80,8 @@ class Evaluation:
         if not cost_at(context.first.model, context.start, context.tol).feasible:
             report = ended(report, Claim.INFEASIBLE, "This first stage violates its own constraints.")
         elif report.status is None and report.feasible:
-            report = ended(report, Claim.OPTIMAL, "Every scenario is solved.")
+            report.stationarity = 0.0
+            claim_optimal(report, max(abs(report.value), 1.0), context.tol, "Every scenario is solved.")
         elif report.status is None:
             report = ended(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale or raise tol.")
         return decision._replace(report=report), report

@@ -10,7 +10,7 @@ from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.highs import Answer
-from scpdecomp.solvers.program import verdict_on
+from scpdecomp.solvers.program import claim_of
 from scpdecomp.subproblem.blocks.stacking import Forms
 
 
@@ -43,7 +43,7 @@ class Extensive:
         decision = context.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
         report = decision.report
         report.z = answer.z if len(answer.z) else None
-        status, message = verdict_on(answer, report, context.size(report.value), context.tol, context.engine.limits)
+        status, message = claim_of(answer, report, context.size(report.value), context.tol, context.engine.limits)
         if status is Claim.INFEASIBLE:
             message = context.blame() or "No first stage suits all scenarios at once."
         return decision, ended(report, status, message)

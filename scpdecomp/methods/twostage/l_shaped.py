@@ -9,7 +9,6 @@ An integer first stage is relaxed at first, which gathers cuts cheaply. The mast
 without a box.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
@@ -20,7 +19,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.methods.twostage.context import Context, Decision, unsolved
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
-from scpdecomp.runtime.driver import Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
@@ -116,10 +115,9 @@ class LShaped:
         lower = state.bound if math.isfinite(state.bound) else lower_bound(context, state, wide)
         if state.value - lower > (1.0 if settled else _AIM) * context.tol * size and state.idle <= 3 * _PATIENCE:
             return state._replace(radius=4 * state.radius), report
-        report = dataclasses.replace(self.finish(context, state).report, details=report.details)
         report.stationarity = abs(report.value - lower) / size
-        if report.feasible and report.stationarity <= context.tol:
-            return state, ended(report, Claim.OPTIMAL, "The constraints hold and the gap is closed.")
+        if report.stationarity <= context.tol:
+            return state, claim_optimal(report, size, context.tol, "The constraints hold and the gap is closed.")
         return state, ended(report, Status.STALLED, _STUCK)
 
     def advance(self, context: Context, cases: Cases, state: State) -> tuple[State, float]:
@@ -147,9 +145,10 @@ class LShaped:
     def finish(self, context: Context, state: State) -> Decision:
         if state.y is None:
             return Decision(nowhere(state.centre))
-        if context.kept.get("measured", (None,))[0] is not state.y:
-            context.kept["measured"] = state.y, context.measure(state.centre, state.y, context.source.whole)
-        decision = context.kept["measured"][1]
+        # The judge measures the point. Only a confidence interval takes a pass over the scenarios here.
+        decision = Decision(Report(state.centre, state.value, 0.0, not state.relaxed), state.y)
+        if not context.source.is_finite:
+            decision = context.measure(state.centre, state.y, context.source.whole)
         bound = state.bound if math.isfinite(state.bound) else lower_bound(context, state._replace(relaxed=True))
         if math.isfinite(bound):
             decision.report.bound = min(bound, decision.report.value) if decision.report.feasible else bound

@@ -24,7 +24,7 @@ from scpdecomp.methods.twostage.evaluation import evaluate
 from scpdecomp.methods.twostage.geometry import Geometry, geometry
 from scpdecomp.methods.twostage.l_shaped import LShaped, lower_bound
 from scpdecomp.methods.twostage.sweep import Sweep, sweep
-from scpdecomp.runtime.driver import Report, ended, nowhere
+from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
@@ -100,7 +100,7 @@ class MirrorDescent:
         value = context.first.model.point(x).value + found.value[0]
 
         squares = state.squares or float(np.linalg.norm(slope, 2 if shape.order == 2 else np.inf) ** 2)
-        gamma = self.step_size or (1 - state.steps / last) * state.reach / (math.sqrt(squares) or 1.0)
+        gamma = self._constant_step(context) or (1 - state.steps / last) * state.reach / (math.sqrt(squares) or 1.0)
         new = shape.prox(x, gamma * slope)
         moved = float(np.linalg.norm(new - x, shape.order))
         if moved > state.reach and self.step_size is None:
@@ -121,6 +121,13 @@ class MirrorDescent:
         if largest(new) > ENDLESS * (context.extent + largest(state.origin)):
             return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
         return state, report if steps < last else self._verdict(context, state, report)
+
+    def _constant_step(self, context: Context) -> float | None:
+        """The user's step size is in the user's units."""
+        model = context.first.model
+        return self.step_size and self.step_size * model.units.objective / np.exp(
+            2 * np.log(model.variable_units).mean()
+        )
 
     def _verdict(self, context: Context, state: State, last: Report) -> Report:
         source, samples, x = context.source, self._plan(context)[0], state.mean
@@ -158,7 +165,7 @@ class MirrorDescent:
         report.bound = min(lower, report.value) if is_whole and math.isfinite(lower) else None
         where = "" if is_whole else f" on {count} fresh samples"
         if report.feasible and report.stationarity <= context.tol:
-            return ended(report, Claim.OPTIMAL, f"The constraints hold and the gap is closed{where}.")
+            return claim_optimal(report, size, context.tol, f"The constraints hold and the gap is closed{where}.")
         message = f"Used all {samples} samples. The relative gap{where} is at most {report.stationarity:.2g}."
         return ended(report, Status.ITERATION_LIMIT, message)
 

@@ -62,11 +62,15 @@ class Family(NamedTuple):
 
 
 class Measured(NamedTuple):
-    """The blocks' objective, their largest violation, and the sum of the nonconvex constraints' violations."""
+    """The blocks' objective, their largest violation, and the sum of the nonconvex constraints' violations.
+
+    `stated_violation` is in the user's units.
+    """
 
     value: float
     violation: float
     nonconvex_violation: float
+    stated_violation: float = 0.0
 
 
 class _Clock:
@@ -179,18 +183,22 @@ class Share:
         if self.convex and self.is_elementwise:
             excess = (np.maximum(form.lower - x[form.where], x[form.where] - form.upper) for form in self._solvers[0])
             return Measured(self.value(x), max([0.0, *(float(own.max()) for own in excess)]), 0.0)
-        value, violation, nonconvex = 0.0, 0.0, 0.0
+        value = violation = nonconvex = stated = 0.0
         with self.timed("derivatives"):
             for template, _, thetas, _, span, weights, *_ in self.families if families is None else families:
                 model = template.model
+                units = model.measure.units
+                units = None if units is None else model.measure.per_entry(units)
                 for model.theta, weight, own in zip(thetas, weights.tolist(), x[span].reshape(len(thetas), -1)):
                     point = model.point(own[: model.n])
                     usable = point.finite and (not derivatives or model.usable(point))
                     value += weight * point.value if usable else np.inf
                     violation = max(violation, point.excess.max(initial=0.0, where=template.is_local))
+                    if units is not None:
+                        stated = max(stated, (point.excess * units).max(initial=0.0, where=template.is_local))
                     if len(model.elastic):
                         nonconvex += np.maximum(point.excess[model.elastic], 0).sum()
-        return Measured(value, float(violation), float(nonconvex))
+        return Measured(value, float(violation), float(nonconvex), float(stated or violation))
 
     def moduli(self) -> Array:
         """Return how strongly convex the objective is in each variable. Only quadratic terms count."""

@@ -20,12 +20,12 @@ class Cost(NamedTuple):
 
 
 def cost_at(model: Model, x: Array, tol: float) -> Cost:
-    """Measure the user's own objective and constraints, integrality included."""
+    """Measure the user's own objective and constraints, integrality included. The violation is not scaled."""
     point, integer = model.point(x), model.leaves.integer
     if not point.finite:
         return Cost(np.inf, np.inf, False)
     fraction = largest(x[integer] - np.round(x[integer])) if integer.any() else 0.0
-    return Cost(point.value, max(point.violation, fraction), fraction <= tol and model.holds(point, tol))
+    return Cost(point.value, max(point.shown_violation, fraction), fraction <= tol and model.holds(point, tol))
 
 
 class FirstStage:
