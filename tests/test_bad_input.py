@@ -27,7 +27,7 @@ MODELS = {
     "shapes": lambda: [scp.bilinear(x, np.ones(3)) <= 1],
     "symmetric matrix": lambda: [scp.inverse(cp.Variable((2, 2))) << np.eye(2)],
     "cp.hstack": lambda: [scp.linearize([x[0] ** 2, x[1]]) == 1],
-    "cannot compile": lambda: [cp.real(x) == 1],
+    "cannot compile": lambda: [cp.quad_form(x, np.diag([1.0, -1.0]), assume_PSD=True) <= 1],
     "square matrix": lambda: [scp.inverse(x) >= 0],
     "not the constraint": lambda: [scp.linearize(x**2 == 1)],
 }

@@ -116,6 +116,8 @@ def state(constraint: cp.Constraint) -> Stated:
         return Stated(constraint, conic.NONNEG, [constraint.expr])
     if isinstance(constraint, kinds.NonNeg):
         return Stated(constraint, conic.NONNEG, [-constraint.expr])
+    if isinstance(constraint, kinds.SOC | kinds.PowConeND) and any(arg.ndim > 2 for arg in constraint.args):
+        raise ModelError(f"A {type(constraint).__name__} on more than two axes is not supported. Reshape to a matrix.")
     if type(constraint) in _CONES:
         return Stated(constraint, _CONES[type(constraint)], list(constraint.args))
     raise ModelError(f"The {type(constraint).__name__} constraint {describe(constraint)} is not supported.")

@@ -54,7 +54,9 @@ class Lifting:
         self.derived: list[tuple[cp.Parameter, cp.Expression]] = []
         # The matrix that each PSD constraint of the problem holds, in terms of the placeholders.
         self.matrices: list[tuple[cp.Constraint, cp.Expression]] = []
+        self._in_objective = True
         objective = self._lower(marking.objective)
+        self._in_objective = False
         self.constraints = [self._restate(stated) for stated in constraints]
         self.domain = [self._restate(state(constraint)) for constraint in marking.domain]
         self.problem = cp.Problem(cp.Minimize(objective), self.constraints + self.domain + self._extra)
@@ -87,6 +89,9 @@ class Lifting:
             return self._note(cp.reshape(squares if expr.is_atom_convex() else -squares, expr.shape, "F"), True)
         if isinstance(expr, DivExpression) and self._has_parameters(expr.args[1]):
             return self._lower(cp.multiply(expr.args[0], 1 / expr.args[1]))
+        if isinstance(expr, cp.quad_over_lin) and self._has_parameters(expr.args[1]) and expr.args[1].is_nonneg():
+            squares = cp.sum_squares(expr.args[0], expr.axis, expr.keepdims)
+            return self._lower(squares / cp.reshape(expr.args[1], (), order="F"))
         args = [self._lower(arg) for arg in expr.args]
         if is_eigenvalue_bound(expr) and any(getattr(n, "id", 0) in self._placeholders for n in walk(expr.args)):
             bound = cp.Variable()
@@ -98,6 +103,9 @@ class Lifting:
         parametric = [id(arg) in self._parametric for arg in args]
         if isinstance(expr, MulExpression) and all(parametric):
             args = [arg if arg.is_constant() else self._stand_in(arg) for arg in args]
+        if isinstance(expr, QuadForm) and self._in_objective and parametric[0]:
+            # In an objective, DPP allows no parameter in the vector of a quadratic form.
+            args[0] = self._stand_in(args[0])
         return self._note(_restated(expr, args), any(parametric))
 
     def _exact_power(self, base: cp.Expression, p: float) -> cp.Expression:
@@ -160,9 +168,23 @@ def _restated(atom: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
     """Return the atom on new arguments, in a form that CVXPY compiles to what the tape measures."""
     if isinstance(atom, cp.huber):
         return copy_with(atom, args, cp.Constant(evaluate(atom.M)))
+    if isinstance(atom, Pnorm) and atom.axis is not None and args[0].ndim > 2:
+        # CVXPY's second-order cones are the rows or columns of a matrix.
+        columns = cp.reshape(cp.moveaxis(args[0], atom.axis, 0), (-1, atom.size), order="F")
+        return cp.reshape(cp.pnorm(columns, 2, axis=0), atom.shape, order="F")
     if isinstance(atom, cp.norm1 | cp.norm_inf | Pnorm) and atom.keepdims:
         # CVXPY's reductions make copies of their own, which lose `keepdims`.
         return cp.reshape(_without_keepdims(atom, args[0]), atom.shape, order="F")
+    if isinstance(atom, cp.sum_largest) and atom.k * atom.size > args[0].size:
+        # CVXPY's form is unbounded when there are fewer than k entries.
+        return cp.sum(args[0], atom.axis, atom.keepdims)
+    if isinstance(atom, cp.lambda_sum_largest) and atom.k > args[0].shape[-1]:
+        return cp.trace(args[0])
+    if isinstance(atom, cp.real | cp.imag):
+        return args[0] if isinstance(atom, cp.real) else 0 * args[0]
+    if isinstance(atom, cp.kl_div | cp.rel_entr):
+        # CVXPY's compiler broadcasts only scalars here.
+        args = [arg if arg.shape in ((), atom.shape) else arg + np.zeros(atom.shape) for arg in args]
     if isinstance(atom, QuadForm) and isinstance(args[1], Wrap):
         # With `assume_PSD`, nothing has checked that the matrix is symmetric.
         matrix = evaluate(args[1])

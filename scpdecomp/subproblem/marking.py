@@ -35,6 +35,7 @@ OBJECTIVE = -1
 LINEARIZE, OVERESTIMATE, BILINEAR, INVERSE, EXACT = ("linearize", "overestimate", "bilinear", "inverse", "exact")
 # CVXPY compiles an elementwise product with a parameter in time and memory quadratic in its size.
 _LARGE_PARAMETER = 1000
+_WITHOUT_GRADIENT = cp.cummax | cp.von_neumann_entr | cp.quantum_rel_entr
 _PRODUCTS = MulExpression | DivExpression | cp.kron | cp.conv | cp.convolve
 
 
@@ -194,6 +195,8 @@ class Marking:
             raise ModelError(
                 f"Cannot approximate {describe(node)}: {type(node).__name__} has no derivative or subgradient."
             )
+        if isinstance(node, _WITHOUT_GRADIENT):
+            raise ModelError(f"Cannot approximate {describe(node)}: CVXPY cannot differentiate it.")
         if isinstance(node, Power) and node.p.parameters():
             return
         if is_whole_power(node) or type(node).__name__ in ("tan", "lambda_max", "lambda_sum_largest"):

@@ -49,6 +49,13 @@ class _SettingAsArgument(Mark):
         return [None] * len(values)
 
 
+class _MatrixEntropy(cp.von_neumann_entr):
+    """The entropy of a matrix, for which an eigenvalue just below zero counts as zero."""
+
+    def numeric(self, values: list[Any]) -> Any:
+        return FUNCTIONS["entr"].value(np.linalg.eigvalsh(values[0])).sum()
+
+
 class Graph:
     """Collects the kernel calls of expressions over the work vector ``[1, inputs, kernel outputs]``.
 
@@ -127,7 +134,7 @@ def _is_number(expr: cp.Expression) -> bool:
 def _groups(expr: cp.Expression) -> Indices:
     """Return the entries of an axis atom's argument that make up each entry of its result."""
     index = positions(expr.args[0].shape)
-    axes = tuple(range(index.ndim)) if expr.axis is None else tuple(np.atleast_1d(expr.axis))
+    axes = tuple(range(index.ndim)) if expr.axis is None or index.ndim == 0 else tuple(np.atleast_1d(expr.axis))
     index = np.moveaxis(index, axes, range(-len(axes), 0))
     return index.reshape(expr.size, -1, order="F")
 
@@ -292,6 +299,9 @@ RULES: dict[str, Callable[[Graph, cp.Expression], Rows]] = {
     "index": _index,
     "AddExpression": lambda g, e: add(*(g.rows(arg, e.shape) for arg in e.args)),
     "NegExpression": lambda g, e: g.rows(e.args[0]).scale(-1.0),
+    "cumsum": lambda g, e: g.rows(e.args[0]) if e.size == 1 else _any_atom(g, e),
+    "von_neumann_entr": lambda g, e: _any_atom(g, _MatrixEntropy(symmetric_part(e.args[0]))),
+    "imag": lambda g, e: constant(np.zeros(e.size)),
     "Sum": lambda g, e: _total(g.rows(e.args[0]), _groups(e)),
     "MulExpression": _matmul,
     "multiply": _multiply,
