@@ -17,7 +17,7 @@ class RowFunction:
     """Maps each row of Z to a row of `outputs` numbers. Only the columns in `varying` need derivatives.
 
     `pattern` gives the output and the input of each column that `jacobian` returns. `error` holds the last
-    exception that the user's code raised, which the tape turns into NaN.
+    exception that the user's code raised, which the tape turns into NaN. `sizes` says how large each column is as a rule.
     """
 
     name: str
@@ -27,6 +27,7 @@ class RowFunction:
     # The two inputs of each column that `hessian` returns, or None if there are no second derivatives.
     hessian_pattern: tuple[Indices, Indices] | None = None
     error: Exception | None = None
+    sizes: Array | None = None
 
     def value(self, Z: Array) -> Array:
         raise NotImplementedError
@@ -53,7 +54,7 @@ class PatternGrew(Exception):
     """A Jacobian has an entry outside the pattern that the subproblem was laid out for."""
 
 
-def differences(function: Callable[[Array], Array], Z: Array, columns: Indices) -> Array:
+def differences(function: Callable[[Array], Array], Z: Array, columns: Indices, sizes: Array | None = None) -> Array:
     """Return central differences, indexed by row, output and column. At a domain's edge they are one-sided."""
 
     def attempt(at: Array) -> Array | float:
@@ -78,7 +79,7 @@ def differences(function: Callable[[Array], Array], Z: Array, columns: Indices) 
 
     for column in columns:
         least = _STEP * np.abs(Z[:, column])
-        size = np.maximum(least, _STEP)
+        size = np.maximum(least, _STEP * (1.0 if sizes is None else sizes[column]))
         (slope, bent), change = estimate(column, size), np.full(len(Z), np.inf)
         # A small input may have a small scale. Shorten the step for as long as the estimates draw together.
         for _ in range(_REFINEMENTS):
@@ -179,7 +180,7 @@ class NumpyFunction(RowFunction):
     def jacobian(self, Z: Array) -> Array:
         if self._jacobian is None:
             if self._adjoint is None:
-                return differences(self.value, Z, np.flatnonzero(self.varying)).reshape(1, -1)
+                return differences(self.value, Z, np.flatnonzero(self.varying), self.sizes).reshape(1, -1)
             rows = [self.adjoint(Z, seed[None])[0, self.varying] for seed in np.eye(self.outputs)]
             return np.reshape(rows, (1, -1))
         keys, values, sparse = self._entries(Z)
@@ -195,7 +196,14 @@ class NumpyFunction(RowFunction):
     def _nearby_keys(self, Z: Array) -> list[Indices]:
         """Sparse matrices drop entries that happen to be zero, as many are at a start."""
         try:
-            return [self._entries(Z + 1e-3 * (np.abs(Z) + 1) * np.random.default_rng(0).uniform(size=Z.shape))[0]]
+            return [
+                self._entries(
+                    Z
+                    + 1e-3
+                    * (np.abs(Z) + (1 if self.sizes is None else self.sizes))
+                    * np.random.default_rng(0).uniform(size=Z.shape)
+                )[0]
+            ]
         except Exception:
             return []
 

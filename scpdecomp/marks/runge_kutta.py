@@ -61,7 +61,7 @@ class RungeKutta(RowFunction):
         result, needed = np.zeros((len(W), self.outputs, W.shape[1])), self.varying[:-1].copy()
         needed[: self.outputs] = True
         if self._jacobian is None:
-            result[:, :, needed] = differences(self._slope, W, np.flatnonzero(needed))
+            result[:, :, needed] = differences(self._slope, W, np.flatnonzero(needed), self.sizes)
             return result
         spans = [span for span in self._spans if needed[span.start :].any()]
         for row, matrix in zip(W.copy(), result):

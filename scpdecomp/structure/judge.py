@@ -132,7 +132,10 @@ class Judge:
 
     def _may_be_misjudged(self, report: Report) -> bool:
         """Whether the objective is tiny beside its unit, and that unit was estimated or rests on an exponential."""
-        if min(report.size, abs(report.value)) > _SMALL_OBJECTIVE:
+        error = max(report.stationarity, ROUNDING) * report.size
+        if min(report.size, abs(report.value)) > _SMALL_OBJECTIVE or error <= report.tol * min(
+            report.size, abs(report.value)
+        ):
             return False
         return self.tree.scaling is not None or any(node.source.has_exponentials for node in self.tree.nodes)
 
@@ -189,7 +192,7 @@ class Judge:
             return ruling
         better = self._less_violated(seen)
         if better is None:
-            return ruling._replace(restart=self.renewal(seen.x))
+            return ruling._replace(restart=self.renewal(seen.x) or self._second_opinion())
         doubt = "The violation has stopped falling, but it has no local minimum here."
         ruling = Ruling(_granted(self._measured(report, better), Findings(False, doubt=doubt)))
         self._cornered = np.inf if better.is_feasible and self._once("feasible") else self._cornered

@@ -3,7 +3,7 @@
 Every function here is collective. Points are whole, in the user's units, with NaN where nothing is known.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from scpdecomp.subproblem.sizes.votes import (
     weight_below,
 )
 
+T = TypeVar("T")
 # The weights of a start, of an iterate, and of the user's word on a variable's size.
 _START, _ITERATE, _STATED = 0.2, 5.0, 100 * LAW
 # Variables within this many bits of one keep their units. Entries this near one another share a unit.
@@ -167,13 +168,14 @@ def _start_votes(start: Array, stated: Array | None) -> Votes:
     return merged(cast if stated is None else [*cast, size_is(columns, bits(stated), _STATED, _STATED)])
 
 
-def _ballot(node: Node, pilot: _Pilot, trust: float) -> _Ballot:
+def _ballot(node: Node, pilot: _Pilot, more: list[Votes], trust: float) -> _Ballot:
     variables = np.arange(pilot.network.n)
     least = bits(np.maximum(np.maximum(pilot.lower, -pilot.upper), 0.0))
     most = bits(np.maximum(-pilot.lower, pilot.upper))
     integer = variables[node.source.leaves.integer]
     cast = [
         pilot.network.votes(trust),
+        *more,
         size_is(variables, least, 0.0, LAW),
         size_is(variables, most, LAW, 0.0),
         size_is(integer, 0.0, HINT, LAW),
@@ -238,13 +240,32 @@ def _variable_units(node: Node, sizes: Array) -> Array:
     return np.where(leaves.integer, 1.0, units)
 
 
+def _voted(
+    tree: Tree, pilots: list[_Pilot], more: list[list[Votes]], on_variables: Votes, trust: float, is_robust: bool
+) -> list[Array]:
+    def own() -> dict[int, _Ballot]:
+        return {
+            pilot.number: _ballot(tree.nodes[pilot.number], pilot, cast, trust) for pilot, cast in zip(pilots, more)
+        }
+
+    ballots = _in_order(tree.ranks.to_leader(own))
+    return tree.ranks.lead(lambda: _counted(tree, ballots, on_variables, is_robust))
+
+
+def _in_order(shares: list[dict[int, T]]) -> list[T]:
+    """Return what the ranks have for each node."""
+    by_number = {number: item for share in shares for number, item in share.items()}
+    return [by_number[number] for number in sorted(by_number)]
+
+
 def _estimated(
     tree: Tree, pilots: list[_Pilot], point: Array, on_variables: Votes, trust: float, is_robust: bool = True
 ) -> Scaling | None:
     ranks = tree.ranks
-    sent = ranks.to_leader(lambda: {own.number: _ballot(tree.nodes[own.number], own, trust) for own in pilots})
-    ballots = [ballot for _, ballot in sorted(pair for part in sent for pair in part.items())]
-    estimates = ranks.lead(lambda: _counted(tree, ballots, on_variables, is_robust))
+    estimates = _voted(tree, pilots, [[] for _ in pilots], on_variables, trust, is_robust)
+    tried = ranks.agree(lambda: [pilot.network.tried(estimates[pilot.number]) for pilot in pilots])
+    if ranks.any(any(tried)):
+        estimates = _voted(tree, pilots, tried, on_variables, trust, is_robust)
     variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
     keeps_variables = largest(bits(join(variables, float))) <= _NEAR_ONE
     if keeps_variables:
@@ -257,8 +278,7 @@ def _estimated(
         )
         return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.n :], sizes[pilot.sums])
 
-    found = ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots})
-    outcomes = [own for _, own in sorted(pair for part in found for pair in part.items())]
+    outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
     objective = max(own.objective for own in outcomes)
     coupling = _coupling_sizes(tree, variables, outcomes)
     rows = join([*(own.rows for own in outcomes), coupling], float)

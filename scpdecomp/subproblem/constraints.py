@@ -40,7 +40,8 @@ class Stated(NamedTuple):
         return self.kind in (conic.ZERO, conic.NONNEG)
 
     def is_dcp(self) -> bool:
-        return self.source.is_dcp()
+        # A concave bound on a norm is kept exact, but CVXPY's rules ask for an affine one.
+        return all(arg.is_convex() if self.kind == conic.NONNEG else arg.is_affine() for arg in self.args)
 
     def sides(self) -> list[int]:
         return {conic.NONNEG: [1], conic.SOC: [-1, 0]}.get(self.kind, [0] * len(self.args))

@@ -29,8 +29,10 @@ class _Root(Mark):
 
     def numeric(self, values: list[Any]) -> Array:
         matrix = dense(values[0])
-        eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        return np.sqrt(np.abs(eigenvalues))[:, None] * vectors.T
+        # With a diagonal of ones, no row is lost beside the others.
+        roots = np.sqrt(np.abs(matrix.diagonal()) + (matrix.diagonal() == 0))
+        eigenvalues, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(roots, roots))
+        return np.sqrt(np.abs(eigenvalues))[:, None] * vectors.T * roots
 
     def _grad(self, values: list[Any]) -> list[Any]:
         return [None]

@@ -29,6 +29,7 @@ from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.evaluation import evaluate
 from scpdecomp.subproblem.leaves import walk
 from scpdecomp.subproblem.powers import is_partial_power, is_whole_power, with_true_signs
+from scpdecomp.subproblem.quadratic_forms import balanced
 from scpdecomp.subproblem.symmetry import constrained_argument, symmetry_constraint
 
 OBJECTIVE = -1
@@ -77,7 +78,9 @@ class Marking:
         self.domain: list[cp.Constraint] = []
         self._in_domain: set[int] = set()
         self._made: list[Any] = []  # Keeps rewritten nodes alive, so that their ids stay unique.
-        roots = [objective, *(arg for constraint in constraints for arg in constraint.args)]
+        roots = balanced([objective, *(arg for constraint in constraints for arg in constraint.args)])
+        objective, arguments = roots[0], iter(roots[1:])
+        constraints = [stated._replace(args=[next(arguments) for _ in stated.args]) for stated in constraints]
         convex = objective.is_convex() and all(constraint.is_dcp() for constraint in constraints)
         self._as_written = convex and not any(isinstance(node, Mark) for node in walk(roots))
         for node in walk(roots if self._as_written else []):

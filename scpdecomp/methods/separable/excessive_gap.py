@@ -37,6 +37,8 @@ VARIANTS = ("two-primal", "two-dual", "switching-1", "switching-2", "strongly-co
 _ENOUGH, _LONGEST, _SHORTEST = 0.2, 0.36, 4
 # The diameter, and the constant added to the prox-function, as multiples of the largest distance seen.
 _DIAMETER, _SHIFT = 2.0, 18.0
+# A start that meets the coupling to this share says nothing of how far there is to go.
+_MET = 1e-6
 
 
 @stored("excessive-gap round")
@@ -284,7 +286,9 @@ def _first_balance(context: Context, metric: Metric, centre: Array) -> float:
     """Guess the ratio of the distances that y and x have to go, from the objective's slopes and the residual."""
     row, weights = context.add(1, 1, lambda: (context.share.A @ centre, metric.columns.sum()))
     excess = context.excess(row - context.b)
-    distance = math.sqrt(excess @ (metric.rows * excess)) or context.typical * math.sqrt(weights)
+    distance, usual = math.sqrt(excess @ (metric.rows * excess)), context.typical * math.sqrt(weights)
+    if distance <= _MET * usual:
+        distance = usual
     slope = context.coefficients / math.sqrt(weights) if weights else 0.0
     return slope / distance if slope else 1.0
 

@@ -23,6 +23,7 @@ class OutsideKernel(Kernel):
 
     def _guarded(self, call: Callable[..., Array], size: int, *arguments: Array) -> Array:
         """A function that raises is one that is not defined at this point."""
+        self._function.sizes = self.sizes[self._reads].max(axis=0)
         if all(np.isfinite(argument).all() for argument in arguments):
             try:
                 return call(*arguments).ravel()
@@ -31,6 +32,10 @@ class OutsideKernel(Kernel):
             except Exception as error:
                 self._function.error = error
         return np.full(size, np.nan)
+
+    def reads_by_argument(self) -> list[Indices]:
+        """Return the inputs that each varying column of the function reads, in all of its rows."""
+        return list(self._reads.T[self._function.varying])
 
     def value(self, u: Array) -> Array:
         result = np.empty(self.outputs)
@@ -90,9 +95,10 @@ class OutsideKernel(Kernel):
             error = np.einsum("rgo,rgoi->rgi", W[:, outputs], (J - old_J)[:, places]) - np.einsum(
                 "rgij,rgj->rgi", B, step
             )
-            along, length = np.sum(error * step, axis=-1), np.linalg.norm(step, axis=-1)
-            reliable = np.abs(along) > 1e-4 * np.linalg.norm(error, axis=-1) * length
-            reliable &= length > 1e-8 * np.linalg.norm(Z[:, inputs], axis=-1)
+            sizes = self.sizes[self._reads][:, inputs]
+            along, length = np.sum(error * step, axis=-1), np.linalg.norm(step / sizes, axis=-1)
+            reliable = np.abs(along) > 1e-4 * np.linalg.norm(error * sizes, axis=-1) * length
+            reliable &= length > 1e-8 * np.linalg.norm(Z[:, inputs] / sizes, axis=-1)
             scaled = error / np.where(reliable, along, np.inf)[..., None]
             updated.append(B + scaled[..., :, None] * error[..., None, :])
         memory[self] = Z, J, updated

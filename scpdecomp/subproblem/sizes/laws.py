@@ -16,7 +16,7 @@ _OF_PURE_NUMBERS = "exp xexp logistic sin cos tan sinh tanh asinh atanh normcdf 
 # Those among them that are as large as a small argument.
 _LIKE_THE_ARGUMENT = "sin tan tanh asinh atanh log1p".split()
 # The arguments of logarithms and of outside functions can have any unit. This only breaks a tie.
-_GUESS = 0.02
+GUESS = 1e-4
 # For atoms without a kernel, the power of each argument's size in that of the value. The others are of degree one.
 _DEGREES = {"log_det": [0.0], "tr_inv": [-1.0], "MatrixFrac": [2.0, -1.0], "von_neumann_entr": [1.0]}
 
@@ -54,7 +54,7 @@ def _elementwise(kernel: kernels.Kernel, inputs: Indices) -> Law:
         if name in _LIKE_THE_ARGUMENT:
             return Law(each, votes([(inputs, 1.0)], 0.0, EVIDENCE, EVIDENCE), arguments)
         return _about_one(kernel.outputs, arguments, is_free=name in ("exp", "xexp", "sinh"))
-    guess = [size_is(inputs, 0.0, _GUESS, _GUESS)]
+    guess = [size_is(inputs, 0.0, GUESS, GUESS)]
     if name == "log":
         return _about_one(kernel.outputs, guess)
     if name == "huber":
@@ -81,18 +81,18 @@ def _any_atom(kernel: kernels.Kernel, inputs: Indices) -> Law:
         return _largest_term(outputs, [(np.tile(arguments[0].ravel(), kernel.outputs), 1.0)], kernel.outputs)
     ones = np.ones(kernel.outputs, np.intp)
     terms = votes([(entry * ones, factor) for entry, factor in parts if factor], np.zeros(kernel.outputs))
-    return Law(np.arange(kernel.outputs), terms, [size_is(inputs, 0.0, _GUESS, _GUESS)] if name == "log_det" else [])
+    return Law(np.arange(kernel.outputs), terms, [size_is(inputs, 0.0, GUESS, GUESS)] if name == "log_det" else [])
 
 
 def _outside(kernel: kernels.Kernel, inputs: Indices) -> Law:
     mark, _, reads, writes, _ = kernel.settings[0].atom.wiring
-    guess = [size_is(inputs, 0.0, _GUESS, _GUESS)]
+    guess = [size_is(inputs, 0.0, GUESS, GUESS)]
     if mark == "shooting":
         # A state ends an interval about as large as it began.
         states = inputs[reads[:, : writes.shape[1]]]
         return Law(writes.ravel(), votes([(states, 1.0)], 0.0, EVIDENCE, EVIDENCE), guess, is_free=True)
     count = kernel.outputs
-    return Law(np.arange(count), votes([], np.zeros(count), _GUESS / 2, _GUESS / 2), guess, is_free=True)
+    return Law(np.arange(count), votes([], np.zeros(count), GUESS / 2, GUESS / 2), guess, is_free=True)
 
 
 def kernel_law(kernel: kernels.Kernel, inputs: Indices) -> Law:

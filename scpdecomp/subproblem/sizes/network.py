@@ -14,6 +14,7 @@ from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.derivatives.tape import Stage, Tape
 from scpdecomp.subproblem.patterns import LinearMap, Pattern
 from scpdecomp.subproblem.sizes import laws
+from scpdecomp.subproblem.sizes.trials import Trial
 from scpdecomp.subproblem.sizes.votes import (
     ABOVE,
     EVIDENCE,
@@ -32,12 +33,14 @@ if TYPE_CHECKING:
 
 # How much it says that the terms of an inequality, or of the objective, differ in size. For an equality it is one.
 _INEQUALITY, _OBJECTIVE = 0.5, 0.3
-# A bound is often there only to keep a variable finite, or positive.
-_BOUND = 0.15
+# A bound is often there only to keep a variable finite, or positive. Its entries are one statement, and share this.
+_BOUND = 0.05
 # At a point, a term counts as the size of its sum if it is within this many bits of it.
 _SIGNIFICANT = 4.0
-# An outside function is tried at this share of its inputs' sizes where they have no value, and then moved by a share.
-_TRIAL_VALUE, _TRIAL_STEP = 0.7, 0.1
+# A sum that is at most this many bits above its constant is not just a solver's error.
+_ABOVE_CONSTANT = 12.0
+# An estimate this near to one is only the guess.
+_GUESSED = 0.01
 
 
 class Terms(NamedTuple):
@@ -64,8 +67,7 @@ def works_at(model: "Model", theta: Array, x: Array) -> tuple[Array, Array]:
 class _Layer(NamedTuple):
     """Nodes that follow from earlier ones. `sums` has the node of each term, and `seen` the nodes' sizes at the point.
 
-    A layer with a `stage` holds that kernel's outputs, and lists its `inputs`, their `values` at the point and
-    which of them are `varying`.
+    A layer with a `stage` holds that kernel's outputs, and lists its `inputs`. An outside function has a `trial`.
     """
 
     nodes: Indices
@@ -75,8 +77,7 @@ class _Layer(NamedTuple):
     is_free: bool = False
     stage: Stage | None = None
     inputs: Indices = np.zeros(0, np.intp)
-    values: Array = np.zeros(0)
-    varying: Indices = np.zeros(0, np.intp)
+    trial: Trial | None = None
 
 
 class Network:
@@ -148,6 +149,9 @@ class Network:
             law = laws.kernel_law(stage.kernel, arguments)
             for cast in law.arguments:
                 self._add_votes(cast)
+            trial = None
+            if isinstance(stage.kernel, OutsideKernel):
+                trial = Trial(stage.kernel, stage.gather(work), np.isin(np.arange(len(arguments)), terms.rows))
             nodes[stage.outputs] = self._add_layer(
                 len(stage.outputs),
                 law.outputs,
@@ -156,8 +160,7 @@ class Network:
                 is_free=law.is_free,
                 stage=stage,
                 inputs=arguments,
-                values=stage.gather(work),
-                varying=terms.rows,
+                trial=trial,
             )
         return nodes
 
@@ -165,9 +168,11 @@ class Network:
         """The constant of an inequality or an equality votes on its row's size, but is no part of it."""
         measure = model.measure
         kinds = np.full(len(terms.constants), "", "U8")
+        entries = np.ones(len(kinds))
         for k, stated in enumerate(model.constraints):
             if k not in sums:
                 kinds[measure.members[k]] = stated.kind
+                entries[measure.members[k]] = measure.members[k].size
         unequal = kinds == conic.NONNEG
         is_scalar = unequal | (kinds == conic.ZERO)
         weights = np.where(unequal, _INEQUALITY, 1.0)
@@ -180,11 +185,13 @@ class Network:
         on_variables = np.bincount(terms.rows, nodes[terms.cols] < self.n, len(values))
         is_bound = unequal & (counts == 1) & (on_variables == 1)
         # An inequality that holds at zero may be loose. Any other constant has to be reached.
-        at_least = np.where(unequal & (terms.constants < 0), HINT, ABOVE)
-        at_most = np.where(unequal, HINT, weight_below(counts))
+        root = np.sqrt(np.maximum(counts, 1))
+        at_least = root * np.where(unequal & (terms.constants < 0), HINT, ABOVE)
+        at_most = root * np.where(unequal, HINT, EVIDENCE)
         shares = np.where(is_scalar, bits(terms.constants) - bits(np.maximum(counts, 1)) / 2, np.nan)
+        bound = _BOUND / np.sqrt(entries)
         self._add_votes(
-            size_is(values, shares, np.where(is_bound, _BOUND, at_most), np.where(is_bound, _BOUND, at_least))
+            size_is(values, shares, np.where(is_bound, bound, at_most), np.where(is_bound, bound, at_least))
         )
         for k, stated in enumerate(model.constraints):
             if not stated.is_elementwise and measure.members[k].size:
@@ -208,7 +215,9 @@ class Network:
         """
         constant, origins, targets = self.count, [], []
         for cast in self._votes:
-            cast = cast.only((np.abs(cast.errors(self._seen)) <= _SIGNIFICANT) & (cast.above >= _BOUND))
+            is_constant = np.bincount(cast.rows, minlength=len(cast.offset)) == 1
+            near = np.abs(cast.errors(self._seen)) <= np.where(is_constant, _ABOVE_CONSTANT, _SIGNIFICANT)
+            cast = cast.only(near & (cast.above > laws.GUESS))
             counts = np.bincount(cast.rows, minlength=len(cast.offset))[cast.rows]
             # The last node of a vote is a sum. It vouches for its term, and the term for it unless that is a product.
             sums = np.zeros(len(cast.offset), np.intp)
@@ -224,13 +233,27 @@ class Network:
         sizes = estimated.copy()
         for layer in self._layers:
             own = largest_of(layer.sums, layer.terms.errors(sizes), len(layer.nodes))
-            if layer.stage is not None and isinstance(layer.stage.kernel, OutsideKernel):
-                tried = _tried(layer, sizes[layer.inputs])
+            if layer.trial is not None:
+                tried = layer.trial.value_sizes(sizes[layer.inputs])
                 own = np.where(np.isfinite(tried), tried, own)
             elif layer.is_free:
                 own = np.fmax(sizes[layer.nodes], layer.seen) if trust >= EVIDENCE else sizes[layer.nodes]
             sizes[layer.nodes] = own
         return sizes
+
+    def tried(self, estimated: Array) -> list[Votes]:
+        """Return what outside functions show of those inputs on which nothing but a guess has voted."""
+        cast = []
+        for layer in self._layers:
+            if layer.trial is None:
+                continue
+            has_value = np.abs(layer.trial.values) > 0
+            is_known = has_value | ~layer.trial.varies | (np.abs(estimated[layer.inputs]) > _GUESSED)
+            if not is_known.all():
+                found = layer.trial.input_sizes(estimated[layer.inputs], is_known)
+                cast.append(size_is(layer.inputs[~is_known], found[~is_known], HINT, HINT))
+                cast.append(size_is(layer.nodes, layer.trial.value_sizes(found), HINT / 3, HINT))
+        return cast
 
     def arguments(self) -> list[tuple[Stage, Indices]]:
         """Return each stage with the nodes of its inputs."""
@@ -241,15 +264,3 @@ def _exponents(model: "Model", constraint: int) -> Array | None:
     cones, count = model.form.cones, len(model.measure.members[constraint])
     first = int(np.searchsorted(cones.starts, model.first_rows[constraint]))
     return laws.exponents_of(cones.cones[first : first + count])
-
-
-def _tried(layer: _Layer, input_sizes: Array) -> Array:
-    """Return the size of an outside function's values, and of their change over the size of its inputs."""
-    assert layer.stage is not None
-    sizes = 2.0**input_sizes
-    centre = np.where(np.isnan(layer.values), _TRIAL_VALUE * sizes, layer.values)
-    varies = np.isin(np.arange(len(sizes)), layer.varying)
-    step = _TRIAL_STEP * sizes * varies * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
-    value = layer.stage.kernel.value(centre)
-    change = (layer.stage.kernel.value(centre + step) - value) / _TRIAL_STEP
-    return bits(np.fmax(np.abs(value), np.abs(change)))

@@ -28,7 +28,7 @@ _SMALL_ERROR = 1.0
 # The reweighting ends when no size moves by this many bits.
 _SETTLED, _MOST_REWEIGHTINGS = 0.5, 15
 # Sizes on which nothing bears stay at one.
-_RIDGE = 1e-8
+_RIDGE = 1e-10
 _MOST_DENSE = 60
 
 Part = tuple[Indices, Any]
@@ -93,8 +93,8 @@ def merged(many: Sequence[Votes]) -> Votes:
 
 
 def weight_below(terms: Array) -> Array:
-    """Return the weight against a term below its sum. The more terms there are, the less one of them says."""
-    return 1 / np.sqrt(np.maximum(terms - 1, 1))
+    """Return the weight against a term below its sum. Two terms balance each other. Among more, one may well be small."""
+    return np.where(terms <= 2, 1.0, 0.5 / np.sqrt(np.maximum(terms - 1, 1)))
 
 
 def bits(values: Any) -> Array:
