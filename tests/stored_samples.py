@@ -63,6 +63,7 @@ def write(archive, folder):
         assert (result.method, result.status) == (method, "iteration_limit"), name
     result = valley()[0].solve(checkpoint=folder / "finished")
     result.save(folder / "result")
+    scp.feedback.minimize_h2(plant(), starts=2, checkpoint=folder / "finished-design")
     batch().save(folder / "batch")
     problem, _ = valley()
     problem.solve()

@@ -225,9 +225,9 @@ class Assembly:
         kept = direct[entries.col] >= 0
         at = entries.row[kept], direct[entries.col[kept]]
         matrix = sp.csr_array((entries.data[kept], at), shape=(self.rows, size))
-        return Tree(
-            nodes, size, ranks, Coupling(matrix, self.constant, self.unequal[: self.rows]) if self.rows else None
-        )
+        numbers = np.repeat(np.arange(len(self.coupling)), np.diff(self._tape.starts))
+        coupling = Coupling(matrix, self.constant, self.unequal[: self.rows], numbers)
+        return Tree(nodes, size, ranks, coupling if self.rows else None)
 
     def columns(
         self, member: Member, copies: Indices, stride: int, sums: Any, added: Array, units: Array

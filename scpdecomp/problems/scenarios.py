@@ -97,10 +97,23 @@ class ScenarioTable:
         return set(self._leaves.theta.spans) if self._loader else self.supplied | {p.id for p in self._computed}
 
     def pilot(self) -> Array:
-        """Return the parameter vector of scenario 0. It is kept, so that a look ahead costs no further load."""
+        """Return the parameter vector of a typical scenario, which for arrays does not depend on their order.
+
+        Of a loader it is the first. That is kept, so that the look ahead costs no further load.
+        """
+        if self.arrays:
+            return self.theta(self._most_typical())
         if self._pilot is None:
             self._pilot = self._ahead = self.theta(0)
         return self._pilot
+
+    def _most_typical(self) -> int:
+        flattened = [rows.reshape(self.count, -1) for _, rows in self.arrays]
+        sizes = np.column_stack([np.abs(rows).max(axis=1, initial=0.0) for rows in flattened])
+        logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
+        distances = np.abs(logs - np.median(logs, axis=0)).sum(axis=1)
+        nearest = np.flatnonzero(distances == distances.min()).tolist()
+        return min(nearest, key=lambda index: [rows[index].tobytes() for rows in flattened])
 
     def fingerprinted(self) -> Array:
         """Return the same, but leave the scenario to be loaded again when it is solved."""

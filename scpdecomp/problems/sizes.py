@@ -47,7 +47,7 @@ def laid_out(sizes: Sizes, vector: Vector) -> Array:
 
 
 class ScenarioScalings:
-    """Scenarios share the scaling of the first, unless one of their Parameters is of quite another size.
+    """Scenarios share the scaling of a typical one, unless one of their Parameters is of quite another size.
 
     Either way it depends on the data alone, and not on the rank. Making this is collective.
     """
@@ -58,7 +58,7 @@ class ScenarioScalings:
         self._compiled, self._start, self._sizes = compiled, start, sizes
         if not table.count:
             return
-        ranks.task = "scenario 0" * (ranks.size > 1)
+        ranks.task = "scenario 0" if ranks.size > 1 and not table.arrays else ""
         pilot = ranks.lead(table.pilot)
         self._shared = self._own(pilot)
         spans = compiled.leaves.theta.spans.values()

@@ -256,6 +256,8 @@ class Tracker:
         tree.scaling = self._scaling and Scaling([self._scaling], np.zeros(0))
         report = self._context.report(point)
         report.stationarity = stationarity
+        # A frozen tracker takes no Jacobians, and follows the minimum that it set out from.
+        report.is_minimum = self._method.jacobian == "frozen"
         claim_optimal(report, max(abs(point.value), 1.0), self._context.tol, "The optimality conditions hold.")
         judged = Judge(tree, self._x * self._units, None, self._options.feasibility).where_it_stands(report)
         return (Status.CONVERGED, judged.message) if judged.status is Status.CONVERGED else None

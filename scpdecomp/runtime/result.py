@@ -8,6 +8,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, Indices
 from scpdecomp.runtime import plotting
+from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 
 
@@ -48,6 +49,7 @@ class Directory(NamedTuple):
         return np.where(index < 0, 0.0, x[..., index])
 
 
+@stored("iteration")
 @dataclass(slots=True)
 class Iteration:
     """One row of a run's history, and what a callback receives.

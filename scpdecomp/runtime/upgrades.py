@@ -27,6 +27,7 @@ _TAGS_OF_FORMAT_1 = {
     "methods.twostage.l_shaped.State": "l-shaped state",
     "methods.twostage.mirror_descent.State": "mirror-descent state",
     "runtime.driver.Report": "report",
+    "runtime.result.Iteration": "iteration",
     "runtime.status.Status": "status",
     "solvers.conic.Outcome": "solver outcome",
     "solvers.newton.system.Iterate": "interior point",

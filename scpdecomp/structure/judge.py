@@ -5,12 +5,13 @@ Everything here is collective, and every report has the tree's whole scaled x.
 """
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
+from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import TOLERANCE
@@ -20,17 +21,34 @@ from scpdecomp.structure.agreement import disagreement
 from scpdecomp.structure.inspection import LEAST_WITH_CONSTANT, ROUNDING, Inspection, inspect
 from scpdecomp.structure.restoration import restored
 from scpdecomp.structure.saddles import WORTHWHILE, Escape
-from scpdecomp.structure.scaling import cautious_scaling, distance, renewed_scaling
+from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling, shift
 from scpdecomp.structure.tree import Scaling, Tree
 
 _MOST_RENEWALS = 5
-# A scaling is wrong if it is off by this many bits: when the run has failed or is slow, and when it has not.
-_WRONG, _FAR_OFF = 7.0, 10.0
+# Bits by which a scaling can be off: enough to spoil a verdict, to slow a method, and to stop one that follows growth.
+_WRONG, _FAR_OFF, _BEYOND_REACH = 7.0, 10.0, 40.0
 # An objective below this share of its unit may be judged against a floor that is too high.
 _SMALL_OBJECTIVE = 1e-3
 # A better point nearby must gain this multiple of the tolerance.
 _GAIN = 10.0
 _SADDLE = "The point is a saddle: a better one lies nearby."
+
+
+def _objective_is_smaller(change: Shift) -> bool:
+    return change.objective <= -_WRONG
+
+
+def _is_smaller(change: Shift) -> bool:
+    return change.down >= _WRONG
+
+
+def is_far_smaller(change: Shift) -> bool:
+    """The methods follow variables that grow, up to a point. They cannot see below a unit that is too large."""
+    return change.down >= _FAR_OFF or change.grown >= _BEYOND_REACH
+
+
+def _is_far_off(change: Shift) -> bool:
+    return change.either_way >= _FAR_OFF
 
 
 class Restart(NamedTuple):
@@ -76,9 +94,23 @@ class Judge:
             return self._on_least_violation(report)
         if isinstance(report.status, Claim):
             return self._on_certificate(report)
-        if not self.tree.is_single and np.isfinite(report.x).all() and np.isfinite(report.value):
-            report = self._measured(report, inspect(self.tree, report.x, self.tol))
+        if np.isfinite(report.x).all() and np.isfinite(report.value):
+            report = self._unfinished(report)
         return self._on_failure(report) if report.status in (Status.STALLED, Status.SOLVER_ERROR) else Ruling(report)
+
+    def _unfinished(self, report: Report) -> Report:
+        """A point that is feasible beside its units is made so in the user's too, since it may well be used."""
+        needs_restoring = report.feasible and report.shown_violation > self.tol and self.tree.scaling is not None
+        if self.tree.is_single and not needs_restoring:
+            return report
+        seen = inspect(self.tree, report.x, self.tol)
+        return self._measured(report, self._restored(seen) if needs_restoring else seen)
+
+    def _restored(self, seen: Inspection) -> Inspection:
+        # CVXPY has no derivative for a few convex atoms.
+        with contextlib.suppress(ModelError):
+            return restored(self.tree, seen, self.tol)
+        return seen
 
     def where_it_stands(self, report: Report) -> Report:
         """Judge a claim of optimality at a point that may not move."""
@@ -86,13 +118,13 @@ class Judge:
         is_saddle = seen.is_feasible and self._better_nearby(report, seen) is not None
         return _granted(report, Findings(seen.is_feasible, report.stationarity, report.tol, _SADDLE * is_saddle))
 
-    def renewal(self, x: Array, least: float = _FAR_OFF) -> Restart | None:
-        """Return a new scaling, if the iterate shows that this one is off by `least` bits."""
+    def renewal(self, x: Array, is_called_for: Callable[[Shift], bool]) -> Restart | None:
+        """Return the scaling that the iterate suggests, if it differs from this one in the way that matters."""
         if self._renewals >= _MOST_RENEWALS or not np.isfinite(x).all():
             return None
         point = x * self.tree.units()
         scaling = renewed_scaling(self.tree, point)
-        if largest(np.array(distance(self.tree.scaling, scaling))) < least:
+        if not is_called_for(shift(self.tree.scaling, scaling)):
             return None
         self._renewals += 1
         return Restart(scaling, point)
@@ -141,18 +173,15 @@ class Judge:
 
     def _on_optimum(self, report: Report) -> Ruling:
         tree = self.tree
-        if self._may_be_misjudged(report) and (restart := self._finer_objective(report.x)):
+        if self._may_be_misjudged(report) and (restart := self.renewal(report.x, _objective_is_smaller)):
             return Ruling(_granted(report, Findings(True, doubt="The objective is tiny beside its unit.")), restart)
         if not self.thorough and tree.is_convex and self._is_plainly_feasible(report):
             return Ruling(_granted(report, Findings(True, report.stationarity, report.tol)))
-        seen = inspect(tree, report.x, self.tol)
-        if not seen.is_feasible:
-            with contextlib.suppress(ModelError):
-                seen = restored(tree, seen, self.tol)
+        seen = self._restored(inspect(tree, report.x, self.tol))
         judged = self._measured(report, seen)
         if not (seen.is_feasible and judged.stationarity <= report.tol):
             refused = _granted(judged, Findings(seen.is_feasible, judged.stationarity, report.tol))
-            return Ruling(refused, self.renewal(seen.x, _WRONG), could_go_on=True)
+            return Ruling(refused, self.renewal(seen.x, _is_smaller), could_go_on=True)
         if (better := self._better_nearby(report, seen)) is not None:
             return Ruling(
                 _granted(judged, Findings(True, doubt=_SADDLE)), Restart(tree.scaling, better.x * tree.units())
@@ -166,15 +195,7 @@ class Judge:
         size = max(min(abs(seen.value), seen.objective_terms), min(report.size, 1.0))
         return self._escape(seen, _GAIN * report.tol * size + ROUNDING * abs(seen.value))
 
-    def _finer_objective(self, x: Array) -> Restart | None:
-        renewals, restart = self._renewals, self.renewal(x, _WRONG)
-        if restart is not None and distance(self.tree.scaling, restart.scaling)[1] <= -_WRONG:
-            return restart
-        self._renewals = renewals
-        return None
-
     def _escape(self, seen: Inspection, least_gain: float) -> Inspection | None:
-        # CVXPY has no derivative for a few convex atoms.
         with contextlib.suppress(ModelError):
             return Escape(self.tree, seen, least_gain, self.tol).better()
         return None
@@ -192,18 +213,17 @@ class Judge:
             return ruling
         better = self._less_violated(seen)
         if better is None:
-            return ruling._replace(restart=self.renewal(seen.x) or self._second_opinion())
+            return ruling._replace(restart=self.renewal(seen.x, is_far_smaller) or self._second_opinion())
         doubt = "The violation has stopped falling, but it has no local minimum here."
         ruling = Ruling(_granted(self._measured(report, better), Findings(False, doubt=doubt)))
         self._cornered = np.inf if better.is_feasible and self._once("feasible") else self._cornered
-        return ruling._replace(restart=self.renewal(better.x) or Restart(tree.scaling, better.x * tree.units()))
+        return ruling._replace(
+            restart=self.renewal(better.x, _is_far_off) or Restart(tree.scaling, better.x * tree.units())
+        )
 
     def _less_violated(self, seen: Inspection) -> Inspection | None:
-        with contextlib.suppress(ModelError):
-            nearer = restored(self.tree, seen, self.tol)
-            if nearer.total < (1 - WORTHWHILE) * seen.total:
-                return nearer
-        return self._escape(seen, 0.0)
+        nearer = self._restored(seen)
+        return nearer if nearer.total < (1 - WORTHWHILE) * seen.total else self._escape(seen, 0.0)
 
     def _on_certificate(self, report: Report) -> Ruling:
         """A solver's certificate, or a diverging run, holds only within some multiple of the units."""
@@ -215,14 +235,15 @@ class Judge:
         if not self._once("second opinion"):
             return None
         scaling = cautious_scaling(self.tree, self.start, self.stated)
-        return Restart(scaling, None) if distance(self.tree.scaling, scaling)[0] >= _WRONG else None
+        grown, shrunk, _ = shift(self.tree.scaling, scaling)
+        return Restart(scaling, None) if max(grown, shrunk) >= _WRONG else None
 
     def _on_failure(self, report: Report) -> Ruling:
         """A decomposition that stalls near its answer is not worth starting again."""
         is_near = report.status is Status.STALLED and report.feasible
         if is_near and not self.tree.is_single and report.stationarity < 1:
             return Ruling(report)
-        restart = self.renewal(report.x, _WRONG)
+        restart = self.renewal(report.x, _is_far_off if report.status is Status.SOLVER_ERROR else is_far_smaller)
         if restart is None and not is_near:
             restart = self._second_opinion()
         return Ruling(report, restart)

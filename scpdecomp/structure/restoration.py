@@ -30,6 +30,8 @@ _SCALAR = (Kind.INEQUALITY, Kind.BOUND)
 
 def restored(tree: Tree, seen: Inspection, tol: float) -> Inspection:
     """Return a feasible point near this one, or else the least violated that was found. It is collective."""
+    if seen.is_feasible:
+        return seen
     free = ~tree.integer()
     free[tree.held] = False
     best, cuts, failures = seen, [], 0

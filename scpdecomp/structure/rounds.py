@@ -12,7 +12,7 @@ from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
-from scpdecomp.structure.judge import Judge, Restart, Ruling
+from scpdecomp.structure.judge import Judge, Restart, Ruling, is_far_smaller
 from scpdecomp.structure.tree import Scaling, Tree
 
 # A method may go on after this many claims that were refused.
@@ -75,7 +75,7 @@ def _run(
             return replace(report, status=None, feasible=False) if goes_on else report
         count = iterations - begun
         is_due = count >= _FIRST_REVIEW and count & (count - 1) == 0 and report.status is None
-        if is_due and tree.is_single and (restart := judge.renewal(report.x)):
+        if is_due and tree.is_single and (restart := judge.renewal(report.x, is_far_smaller)):
             renewals.append(restart)
             return replace(report, status=Status.STALLED, message="The scaling was wrong.")
         return report

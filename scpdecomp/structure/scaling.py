@@ -12,7 +12,7 @@ from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.sizes import laws
 from scpdecomp.subproblem.sizes.form import ModelScaling, power_of_two
 from scpdecomp.subproblem.sizes.network import Network, Terms
-from scpdecomp.subproblem.sizes.ordinary import ORDINARY, is_ordinary, rows_are_ordinary
+from scpdecomp.subproblem.sizes.ordinary import is_ordinary, rows_are_ordinary
 from scpdecomp.subproblem.sizes.votes import (
     ABOVE,
     EVIDENCE,
@@ -31,8 +31,12 @@ from scpdecomp.subproblem.sizes.votes import (
 T = TypeVar("T")
 # The weights of a start, of an iterate, and of the user's word on a variable's size.
 _START, _ITERATE, _STATED = 0.2, 5.0, 100 * LAW
+# A start is more often too small than too large: one or nearly zero, for want of a better guess.
+_BELOW_START = 0.9
 # Variables within this many bits of one keep their units. Entries this near one another share a unit.
 _NEAR_ONE, _ALIKE = 6.0, 3.0
+# They do so only if the rows and the objective are then within this many bits of one.
+_ROWS_NEAR_ONE = 10.0
 # An iterate is this many bits from its unit before that is worth a second thought.
 _SURPRISING = 5.0
 
@@ -113,7 +117,10 @@ def _is_ordinary(tree: Tree, start: Array) -> bool:
 
     if tree.ranks.total(1, own)[0]:
         return False
-    return tree.coupling is None or rows_are_ordinary(*_coupling_terms(tree, offsets(_sum_counts(tree))))
+    if tree.coupling is None:
+        return True
+    terms, copies = _coupling_terms(tree, offsets(_sum_counts(tree)))
+    return rows_are_ordinary(terms, tree.coupling.constraints, copies)
 
 
 def first_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
@@ -146,25 +153,35 @@ def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
     return _estimated(tree, pilots, x, merged(cast), _ITERATE)
 
 
-def distance(one: Scaling | None, other: Scaling | None) -> tuple[float, float]:
-    """Return by how many bits two scalings differ: in any variable, and in the objective from one to the other."""
-    known = one or other
-    if known is None:
-        return 0.0, 0.0
+class Shift(NamedTuple):
+    """In bits: the most by which any variable's unit grows and shrinks, and the change of the objective's."""
 
+    grown: float
+    shrunk: float
+    objective: float
+
+    @property
+    def down(self) -> float:
+        return max(self.shrunk, -self.objective)
+
+    @property
+    def either_way(self) -> float:
+        return max(self.grown, self.shrunk, abs(self.objective))
+
+
+def shift(old: Scaling | None, new: Scaling | None) -> Shift:
     def of(scaling: Scaling | None) -> tuple[Array, float]:
         if scaling is None:
-            return np.zeros(sum(len(own.variables) for own in known.models)), 0.0
+            return np.zeros(1), 0.0
         return bits(join([own.variables for own in scaling.models], float)), float(bits(scaling.objective))
 
-    (first, first_objective), (second, second_objective) = of(one), of(other)
-    return largest(second - first), second_objective - first_objective
+    (before, objective_before), (after, objective_after) = of(old), of(new)
+    return Shift(float((after - before).max()), float((before - after).max()), objective_after - objective_before)
 
 
 def _start_votes(start: Array, stated: Array | None) -> Votes:
-    """A start is more often too small than too large: one or nearly zero, for want of a better guess."""
     columns = np.arange(len(start))
-    cast = [size_is(columns, bits(start), _START, 3 * _START)]
+    cast = [size_is(columns, bits(start), _START, _BELOW_START)]
     return merged(cast if stated is None else [*cast, size_is(columns, bits(stated), _STATED, _STATED)])
 
 
@@ -263,27 +280,34 @@ def _estimated(
 ) -> Scaling | None:
     ranks = tree.ranks
     estimates = _voted(tree, pilots, [[] for _ in pilots], on_variables, trust, is_robust)
-    tried = ranks.agree(lambda: [pilot.network.tried(estimates[pilot.number]) for pilot in pilots])
-    if ranks.any(any(tried)):
-        estimates = _voted(tree, pilots, tried, on_variables, trust, is_robust)
-    variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
-    keeps_variables = largest(bits(join(variables, float))) <= _NEAR_ONE
-    if keeps_variables:
-        variables = [np.ones(len(own)) for own in variables]
-
-    def outcome(pilot: _Pilot) -> _Outcome:
-        network = pilot.network
-        sizes = network.propagated(
-            np.append(bits(variables[pilot.number]), estimates[pilot.number][network.n :]), trust
+    if ranks.any(any(pilot.network.has_blind_inputs for pilot in pilots)):
+        # What moves with the guess rests on nothing else, and is found by trial.
+        moved = _voted(
+            tree, pilots, [pilot.network.other_guesses() for pilot in pilots], on_variables, trust, is_robust
         )
-        return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.n :], sizes[pilot.sums])
+        is_guessed = [np.abs(one - other) > _SURPRISING for one, other in zip(estimates, moved)]
+        tried = ranks.agree(
+            lambda: [own.network.tried(estimates[own.number], is_guessed[own.number]) for own in pilots]
+        )
+        estimates = _voted(tree, pilots, tried, on_variables, trust, is_robust) if ranks.any(any(tried)) else estimates
+    variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
 
-    outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
+    def outcomes_for(variables: list[Array]) -> tuple[list[_Outcome], Array]:
+        def outcome(pilot: _Pilot) -> _Outcome:
+            network, number = pilot.network, pilot.number
+            sizes = network.propagated(np.append(bits(variables[number]), estimates[number][network.n :]), trust)
+            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.values], sizes[pilot.sums])
+
+        outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
+        return outcomes, _coupling_sizes(tree, variables, outcomes)
+
+    if largest(bits(join(variables, float))) <= _NEAR_ONE:
+        outcomes, coupling = outcomes_for([np.ones(len(own)) for own in variables])
+        rows = join([*(own.rows for own in outcomes), coupling], float)
+        if largest(rows[np.isfinite(rows)]) <= _ROWS_NEAR_ONE:
+            return None
+    outcomes, coupling = outcomes_for(variables)
     objective = max(own.objective for own in outcomes)
-    coupling = _coupling_sizes(tree, variables, outcomes)
-    rows = join([*(own.rows for own in outcomes), coupling], float)
-    if keeps_variables and largest(rows[np.isfinite(rows)]) <= bits(ORDINARY):
-        return None
     unit = float(power_of_two(np.array(objective)))
     parts = zip(tree.nodes, variables, outcomes)
     models = [ModelScaling(units, unit, own.theta, point[node.first], trust) for node, units, own in parts]

@@ -71,6 +71,8 @@ class Coupling(NamedTuple):
     matrix: sp.csr_array
     constant: Array
     unequal: Array
+    # The number of each row's constraint.
+    constraints: Indices
 
 
 @stored("scaling")

@@ -296,6 +296,10 @@ class Model:
             return True
         return point.violation < 1e6 * tol and bool((point.excess <= tol + _ROUNDING * self.magnitudes(point)).all())
 
+    def bought(self, point: Point, z: Array) -> float:
+        """Return what the objective gains by the violations of the elementwise constraints, at these multipliers."""
+        return float(np.abs(z[self.entry_rows]) @ np.maximum(point.excess[self.entry_violations], 0))
+
     def mark_multipliers(self, z: Array, cost: float = 1.0) -> Array:
         """Return the derivative of the Lagrangian with respect to y."""
         A, span = self.form.A, slice(self.n, self.n + self.ny)

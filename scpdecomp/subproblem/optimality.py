@@ -78,6 +78,6 @@ def residuals(
     gains = np.abs(gradient * reach)
     gap = cost * point.value - lagrangian
     # Where multipliers are huge, even a violation within the tolerance buys a false value.
-    bought = cost * float(np.abs(z[model.entry_rows]) @ np.maximum(point.excess[model.entry_violations], 0))
+    bought = cost * model.bought(point, z)
     gap = bought if bought > abs(gap) and cost else gap
     return Residuals(gains, reference, gap, objective_size, float(lagrangian - gains.sum()))

@@ -10,7 +10,7 @@ Lagrangian's Hessian. The thesis stops on a short step; here the optimality cond
 leaves the functions' domains is halved until it does not.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,9 +22,13 @@ from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_count
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Quadratic, Step
 from scpdecomp.subproblem.model import Point
+
+# With a frozen Jacobian, a stationary point is disturbed by this share of its size.
+_DISTURBANCE = 1e-3
 
 
 @stored("linearization")
@@ -46,6 +50,7 @@ class State(NamedTuple):
     origin: Origin
     memory: dict[Any, Any]
     verdict: Verdict = UNJUDGED
+    was_disturbed: bool = False
 
 
 @dataclass(frozen=True)
@@ -126,7 +131,7 @@ class FullStep:
         return State(first, origin, memory), report
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
-        model, (old, origin, memory, before) = context.model, state
+        model, (old, origin, memory, before, was_disturbed) = context.model, state
         point, step = old.point, self.solve(context, origin, old, before)
         if step.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
             message = f"The convex subproblem is {step.outcome.name.lower()} here. Use method='trust-region'."
@@ -147,4 +152,17 @@ class FullStep:
         context.conclude(origin, new.point, report, verdict, settled, is_idle=verdict.loose >= before.loose)
         if report.status is None and largest(d / old.scale) <= 1e-14 and verdict.stationarity >= before.stationarity:
             finish(report, Status.STALLED, "The steps vanish at a point that misses the optimality conditions.")
-        return State(new, origin, memory, verdict), report
+        if report.status is Claim.OPTIMAL and self.jacobian == "frozen":
+            if not was_disturbed and (near := self._disturbed(context, origin, new, step, memory)):
+                return State(near, origin, memory, was_disturbed=True), replace(report, status=None)
+            report.is_minimum = True
+        return State(new, origin, memory, verdict, was_disturbed), report
+
+    def _disturbed(
+        self, context: Context, origin: Origin, at: Linearization, step: Step, memory: dict[Any, Any]
+    ) -> Linearization | None:
+        """A look at the curvature would take Jacobians. The steps lead back to a minimum, and away from a saddle."""
+        model = context.model
+        push = _DISTURBANCE * at.scale * np.random.default_rng(context.seed).standard_normal(model.n)
+        point = model.point(model.clip(at.point.x + push))
+        return self.linearize(context, origin, point, model.mark_multipliers(step.z), memory, at, step)

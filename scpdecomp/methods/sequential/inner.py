@@ -99,6 +99,8 @@ class Inner:
 
         # A start that is feasible only within the tolerance may have to give up a little to become so exactly.
         allowance = np.inf if point.violation > 10 * context.accuracy and state.verdict == Verdict() else 0.0
+        if state.motion.guess is not None and state.verdict != Verdict():
+            allowance = 2 * model.bought(point, state.motion.guess.z)
         adapt = self.weights == "adaptive"
         move = descend(model, state.motion, models.surrogates, solve, merit, adapt, self.extrapolate, allowance)
         new, step = move.motion.point, move.step

@@ -37,6 +37,10 @@ class OutsideKernel(Kernel):
         """Return the inputs that each varying column of the function reads, in all of its rows."""
         return list(self._reads.T[self._function.varying])
 
+    def largest_by_value(self, sizes: Array) -> Array:
+        """Return, for each of the function's values, the largest of these sizes over its rows."""
+        return np.fmax.reduce(sizes[self._writes], axis=0)
+
     def value(self, u: Array) -> Array:
         result = np.empty(self.outputs)
         result[self._writes.ravel()] = self._guarded(self._function.value, self.outputs, u[self._reads])

@@ -88,9 +88,10 @@ def _outside(kernel: kernels.Kernel, inputs: Indices) -> Law:
     mark, _, reads, writes, _ = kernel.settings[0].atom.wiring
     guess = [size_is(inputs, 0.0, GUESS, GUESS)]
     if mark == "shooting":
-        # A state ends an interval about as large as it began.
+        # A state ends an interval about as large as it began, and keeps its unit from one interval to the next.
         states = inputs[reads[:, : writes.shape[1]]]
-        return Law(writes.ravel(), votes([(states, 1.0)], 0.0, EVIDENCE, EVIDENCE), guess, is_free=True)
+        alike = votes([(states[1:], 1.0), (states[:-1], -1.0)], 0.0, HINT, HINT)
+        return Law(writes.ravel(), votes([(states, 1.0)], 0.0, EVIDENCE, HINT), [*guess, alike], is_free=True)
     count = kernel.outputs
     return Law(np.arange(count), votes([], np.zeros(count), GUESS / 2, GUESS / 2), guess, is_free=True)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
-from scpdecomp.arrays import Array, Indices, join
+from scpdecomp.arrays import Array, Indices, join, largest
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.derivatives.tape import Stage, Tape
@@ -31,16 +31,17 @@ from scpdecomp.subproblem.sizes.votes import (
 if TYPE_CHECKING:
     from scpdecomp.subproblem.model import Model
 
-# How much it says that the terms of an inequality, or of the objective, differ in size. For an equality it is one.
-_INEQUALITY, _OBJECTIVE = 0.5, 0.3
+# How much it says that terms differ in size: in an inequality, a cone and the objective. For an equality it is one.
+_INEQUALITY, _CONE, _OBJECTIVE = 0.5, 0.3, 0.3
+# A constant this far below another of its constraint may be a zero with a rounding error, and says little.
+_NOISE = 1e-11
 # A bound is often there only to keep a variable finite, or positive. Its entries are one statement, and share this.
 _BOUND = 0.05
 # At a point, a term counts as the size of its sum if it is within this many bits of it.
 _SIGNIFICANT = 4.0
 # A sum that is at most this many bits above its constant is not just a solver's error.
 _ABOVE_CONSTANT = 12.0
-# An estimate this near to one is only the guess.
-_GUESSED = 0.01
+_OTHER_GUESS = 100.0
 
 
 class Terms(NamedTuple):
@@ -168,14 +169,15 @@ class Network:
         """The constant of an inequality or an equality votes on its row's size, but is no part of it."""
         measure = model.measure
         kinds = np.full(len(terms.constants), "", "U8")
-        entries = np.ones(len(kinds))
+        entries, beside = np.ones((2, len(kinds)))
         for k, stated in enumerate(model.constraints):
             if k not in sums:
                 kinds[measure.members[k]] = stated.kind
                 entries[measure.members[k]] = measure.members[k].size
+                beside[measure.members[k]] = largest(terms.constants[measure.members[k]])
         unequal = kinds == conic.NONNEG
         is_scalar = unequal | (kinds == conic.ZERO)
-        weights = np.where(unequal, _INEQUALITY, 1.0)
+        weights = np.where(unequal, _INEQUALITY, np.where(is_scalar | (kinds == ""), 1.0, _CONE))
         weights[0] = _OBJECTIVE
         inside = np.where(is_scalar, 0.0, terms.constants)
         inside[0] = 0.0
@@ -188,6 +190,7 @@ class Network:
         root = np.sqrt(np.maximum(counts, 1))
         at_least = root * np.where(unequal & (terms.constants < 0), HINT, ABOVE)
         at_most = root * np.where(unequal, HINT, EVIDENCE)
+        at_most = np.where(np.abs(terms.constants) < _NOISE * beside, _BOUND, at_most)
         shares = np.where(is_scalar, bits(terms.constants) - bits(np.maximum(counts, 1)) / 2, np.nan)
         bound = _BOUND / np.sqrt(entries)
         self._add_votes(
@@ -241,18 +244,30 @@ class Network:
             sizes[layer.nodes] = own
         return sizes
 
-    def tried(self, estimated: Array) -> list[Votes]:
-        """Return what outside functions show of those inputs on which nothing but a guess has voted."""
+    @property
+    def has_blind_inputs(self) -> bool:
+        """Whether an outside function has inputs whose size the point does not show."""
+        trials = [layer.trial for layer in self._layers if layer.trial is not None]
+        return any((trial.varies & ~(np.abs(trial.values) > 0)).any() for trial in trials)
+
+    def other_guesses(self) -> list[Votes]:
+        """Return votes that overrule the guess for the outside functions' inputs, and nothing else."""
+        weight = 3 * laws.GUESS
+        return [
+            size_is(layer.inputs, _OTHER_GUESS, weight, weight) for layer in self._layers if layer.trial is not None
+        ]
+
+    def tried(self, estimated: Array, is_guessed: Array) -> list[Votes]:
+        """Return what outside functions show of their values, and of inputs on which nothing but a guess has voted."""
         cast = []
         for layer in self._layers:
             if layer.trial is None:
                 continue
             has_value = np.abs(layer.trial.values) > 0
-            is_known = has_value | ~layer.trial.varies | (np.abs(estimated[layer.inputs]) > _GUESSED)
-            if not is_known.all():
-                found = layer.trial.input_sizes(estimated[layer.inputs], is_known)
-                cast.append(size_is(layer.inputs[~is_known], found[~is_known], HINT, HINT))
-                cast.append(size_is(layer.nodes, layer.trial.value_sizes(found), HINT / 3, HINT))
+            is_known = has_value | ~layer.trial.varies | ~is_guessed[layer.inputs]
+            found = layer.trial.input_sizes(estimated[layer.inputs], is_known)
+            cast.append(size_is(layer.inputs[~is_known], found[~is_known], HINT, HINT))
+            cast.append(size_is(layer.nodes, layer.trial.value_sizes(found), HINT / 3, EVIDENCE))
         return cast
 
     def arguments(self) -> list[tuple[Stage, Indices]]:

@@ -2,52 +2,74 @@
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest, scatter
+from scpdecomp.arrays import Array, Indices, largest, scatter
+from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.sizes.network import Terms, terms_of, works_at
+from scpdecomp.subproblem.sizes.trials import Trial
 from scpdecomp.subproblem.sizes.votes import largest_of
 
 # The methods and the solvers cope with numbers within this factor of one.
 ORDINARY = 2.0**8
-# Among many constants, a few are small by chance.
-_CHANCE = 0.05
 
 
 def _within(sizes: Array) -> bool:
     return bool(((sizes >= 1 / ORDINARY) & (sizes <= ORDINARY)).all())
 
 
-def rows_are_ordinary(terms: Terms, copies: Array | float = 1.0) -> bool:
-    """Whether each row's largest coefficient is about one, and its constant too. A term may stand for many `copies`."""
+def rows_are_ordinary(terms: Terms, groups: Indices | None = None, copies: Array | float = 1.0) -> bool:
+    """Whether each row's largest coefficient is about one, and its constant too. A term may stand for many `copies`.
+
+    A constant may be small by chance, if another in its group of rows is not.
+    """
     count = len(terms.constants)
     coefficients = np.abs(terms.coefficients)
     most = largest_of(terms.rows, coefficients, count)
     has_terms = most > 0
     constants = np.abs(terms.constants)
     reach = np.where(has_terms, scatter(terms.rows, coefficients * copies, count), 1.0)
-    is_small = (constants > 0) & (constants * ORDINARY < np.where(has_terms, most, 1.0))
-    few_are_small = is_small.sum() <= _CHANCE * np.count_nonzero(constants)
-    return _within(most[has_terms]) and bool(few_are_small and (constants <= ORDINARY * reach).all())
+    groups = np.zeros(count, np.intp) if groups is None else groups
+    shares = largest_of(groups, constants / np.where(has_terms, most, 1.0), groups.max(initial=0) + 1)
+    are_small = (shares > 0) & (shares < 1 / ORDINARY)
+    return _within(most[has_terms]) and bool((constants <= ORDINARY * reach).all() and not are_small.any())
+
+
+def _outside_is_ordinary(model: Model, theta: Array, start: Array) -> bool:
+    """What an outside function does shows only by trying it."""
+    work = model.marks.run_as_stated(theta, start)
+    for kernel, gather, _, varies in model.marks.stages:
+        if varies and isinstance(kernel, OutsideKernel):
+            is_varying = np.isin(np.arange(kernel.inputs), terms_of(gather, model.marks.varying, work).rows)
+            trial, ones = Trial(kernel, gather(work), is_varying), np.zeros(kernel.inputs)
+            sizes = 2.0 ** kernel.largest_by_value(trial.value_sizes(ones))
+            if not _within(sizes[sizes != 0]) or not trial.feels(ones):
+                return False
+    return True
 
 
 def is_ordinary(model: Model, theta: Array, start: Array) -> bool:
-    """`start` has NaN where there is none. What an outside function does cannot be seen."""
-    if model.outside or largest(np.nan_to_num(start)) > ORDINARY:
-        return False
+    """`start` has NaN where there is none."""
     starts = np.abs(np.nan_to_num(start))
-    if any(0 < largest(starts[span]) < 1 / ORDINARY for span in model.leaves.x.spans.values()):
+    if largest(starts) > ORDINARY or any(
+        0 < largest(starts[own]) < 1 / ORDINARY for own in model.leaves.x.spans.values()
+    ):
         return False
+    measure = model.measure
     seen = np.full(model.n, -np.inf)
-    for tape, work in zip((model.marks, model.measure.tape), works_at(model, theta, np.zeros(model.n))):
+    for tape, work in zip((model.marks, measure.tape), works_at(model, theta, np.full(model.n, np.nan))):
         for linear in (tape.stated, *(stage.gather for stage in tape.stages if stage.varies)):
             terms = terms_of(linear, tape.varying, work)
-            is_result = linear is model.measure.tape.stated
-            if is_result:
+            groups = None
+            kept = terms.cols < tape.first + model.n
+            if linear is tape.stated:
+                groups = np.repeat(np.arange(len(tape.starts) - 1), np.diff(tape.starts))
+            if linear is measure.tape.stated:
                 terms.constants[0] = 0.0
-            if not rows_are_ordinary(terms):
+                # A sign constraint says nothing by its coefficient.
+                kept &= (
+                    (np.bincount(terms.rows)[terms.rows] > 1) | (terms.constants[terms.rows] != 0) | (terms.rows == 0)
+                )
+            if not rows_are_ordinary(terms, groups):
                 return False
-            # A sign constraint says nothing by its coefficient.
-            is_sign = (np.bincount(terms.rows)[terms.rows] == 1) & (terms.constants[terms.rows] == 0) & (terms.rows > 0)
-            kept = (terms.cols < tape.first + model.n) & ~(is_sign & is_result)
             np.maximum.at(seen, terms.cols[kept] - tape.first, np.abs(terms.coefficients[kept]))
-    return _within(seen[seen > 0])
+    return _within(seen[seen > 0]) and (not model.outside or _outside_is_ordinary(model, theta, start))

@@ -30,10 +30,20 @@ class Trial(NamedTuple):
         """Return the bits of the values, or of their change over the inputs' sizes if that is more."""
         sizes = 2.0**input_bits
         centre = self._centre(sizes)
-        step = _TRIAL_STEP * sizes * self.varies * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
         value = self.kernel.value(centre)
-        change = (self.kernel.value(centre + step) - value) / _TRIAL_STEP
+        change = (self.kernel.value(centre + self._step(sizes)) - value) / _TRIAL_STEP
         return bits(np.fmax(np.abs(value), np.abs(change)))
+
+    def feels(self, input_bits: Array) -> bool:
+        """Whether inputs of these sizes change the values by a share that shows."""
+        sizes = 2.0**input_bits
+        centre = self._centre(sizes)
+        value = self.kernel.value(centre)
+        change = (self.kernel.value(centre + self._step(sizes)) - value) / _TRIAL_STEP
+        return bool(largest(change) >= _FELT * largest(value))
+
+    def _step(self, sizes: Array) -> Array:
+        return _TRIAL_STEP * sizes * self.varies * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
 
     def input_sizes(self, input_bits: Array, is_known: Array) -> Array:
         """Complete the inputs' bits. Those that still cannot be told get minus infinity."""
