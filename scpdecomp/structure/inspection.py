@@ -70,7 +70,9 @@ class Slab:
     @cached_property
     def terms(self) -> Array:
         """For each value, the sum of the sizes of its terms, those inside marks included."""
-        inputs = np.hstack([np.abs(self.x), self.marks.magnitudes(self.marks_work).reshape(self.count, -1)])
+        of_marks = self.marks.magnitudes(self.marks_work).reshape(self.count, -1)
+        # What cancels inside an outside function cannot be seen, so it counts with its unit.
+        inputs = np.hstack([np.abs(self.x), np.maximum(of_marks, self.model.is_opaque)])
         return self.tape.magnitudes(self.work, inputs.ravel()).reshape(self.count, -1)
 
     @cached_property

@@ -133,7 +133,7 @@ def first_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | N
 def cautious_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
     """Return one that overlooks no tiny coefficient and no distant bound, for a second opinion on a certificate."""
     pilots = tree.ranks.agree(lambda: _pilots(tree, start))
-    return _estimated(tree, pilots, start, _start_votes(start, stated), _START, is_robust=False)
+    return _estimated(tree, pilots, start, _start_votes(start, stated), _START, is_generous=True)
 
 
 def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
@@ -201,7 +201,7 @@ def _ballot(node: Node, pilot: _Pilot, more: list[Votes], trust: float) -> _Ball
     return _Ballot(merged(cast), pilot.network.count, node.first, int(pilot.network.values[0]), pilot.sums)
 
 
-def _counted(tree: Tree, ballots: list[_Ballot], on_variables: Votes, is_robust: bool) -> list[Array]:
+def _counted(tree: Tree, ballots: list[_Ballot], on_variables: Votes, is_generous: bool) -> list[Array]:
     """Return the estimates for each ballot's unknowns. Together they vote on the objective and on the coupling."""
     columns = np.unique(join([ballot.variables for ballot in ballots]))
     firsts = len(columns) + offsets([ballot.unknowns - len(ballot.variables) for ballot in ballots])
@@ -224,7 +224,7 @@ def _counted(tree: Tree, ballots: list[_Ballot], on_variables: Votes, is_robust:
         terms, copies = _coupling_terms(tree, tree.size + offsets(_sum_counts(tree)))
         cast += _coupling_votes(tree, terms._replace(cols=join([place, *sums])[terms.cols]), copies, has_size, count)
         count += len(terms.constants)
-    estimated = estimate(merged(cast), count, is_robust)
+    estimated = estimate(merged(cast).generous() if is_generous else merged(cast), count)
     return [estimated[own] for own in numbers]
 
 
@@ -258,7 +258,7 @@ def _variable_units(node: Node, sizes: Array) -> Array:
 
 
 def _voted(
-    tree: Tree, pilots: list[_Pilot], more: list[list[Votes]], on_variables: Votes, trust: float, is_robust: bool
+    tree: Tree, pilots: list[_Pilot], more: list[list[Votes]], on_variables: Votes, trust: float, is_generous: bool
 ) -> list[Array]:
     def own() -> dict[int, _Ballot]:
         return {
@@ -266,7 +266,7 @@ def _voted(
         }
 
     ballots = _in_order(tree.ranks.to_leader(own))
-    return tree.ranks.lead(lambda: _counted(tree, ballots, on_variables, is_robust))
+    return tree.ranks.lead(lambda: _counted(tree, ballots, on_variables, is_generous))
 
 
 def _in_order(shares: list[dict[int, T]]) -> list[T]:
@@ -276,20 +276,22 @@ def _in_order(shares: list[dict[int, T]]) -> list[T]:
 
 
 def _estimated(
-    tree: Tree, pilots: list[_Pilot], point: Array, on_variables: Votes, trust: float, is_robust: bool = True
+    tree: Tree, pilots: list[_Pilot], point: Array, on_variables: Votes, trust: float, is_generous: bool = False
 ) -> Scaling | None:
     ranks = tree.ranks
-    estimates = _voted(tree, pilots, [[] for _ in pilots], on_variables, trust, is_robust)
+    estimates = _voted(tree, pilots, [[] for _ in pilots], on_variables, trust, is_generous)
     if ranks.any(any(pilot.network.has_blind_inputs for pilot in pilots)):
         # What moves with the guess rests on nothing else, and is found by trial.
         moved = _voted(
-            tree, pilots, [pilot.network.other_guesses() for pilot in pilots], on_variables, trust, is_robust
+            tree, pilots, [pilot.network.other_guesses() for pilot in pilots], on_variables, trust, is_generous
         )
         is_guessed = [np.abs(one - other) > _SURPRISING for one, other in zip(estimates, moved)]
         tried = ranks.agree(
             lambda: [own.network.tried(estimates[own.number], is_guessed[own.number]) for own in pilots]
         )
-        estimates = _voted(tree, pilots, tried, on_variables, trust, is_robust) if ranks.any(any(tried)) else estimates
+        estimates = (
+            _voted(tree, pilots, tried, on_variables, trust, is_generous) if ranks.any(any(tried)) else estimates
+        )
     variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
 
     def outcomes_for(variables: list[Array]) -> tuple[list[_Outcome], Array]:

@@ -87,6 +87,7 @@ class Model:
         nodes = walk([site.expr for site in self.sites])
         self.outside = [node.wiring.function for node in nodes if isinstance(node, Outside)]
 
+        self.is_opaque = self.mask([site for site in self.sites if self.outside and calls_outside(site)])
         self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
         self._bound_entries = self._single_variable_entries()
@@ -314,3 +315,7 @@ def _rows_of(kind: str, members: Indices) -> Indices:
     rows = np.empty(members.shape, np.intp)
     rows[:, i, j] = rows[:, j, i] = np.arange(len(members) * len(i)).reshape(len(members), -1)
     return rows
+
+
+def calls_outside(site: Site) -> bool:
+    return any(isinstance(node, Outside) for node in walk([site.expr]))

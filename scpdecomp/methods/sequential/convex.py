@@ -47,7 +47,8 @@ class Convex:
         solution, unit = whole.solve(context.solver, min(1e-2 * context.tol, 1e-8))
         if not solution.found:
             return state, self._without_solution(context, solution.outcome, solution.report)
-        point = model.point(model.clip(solution.v[: model.n]) if model.has_bounded_variables else solution.v[: model.n])
+        x = solution.v[: model.n]
+        point = model.point(model.clip(x) if model.has_bounded_variables or model.units.is_scaled else x)
         dual, doubt = whole.certify(solution.v, solution.z)
         gap, varying = abs(point.value - dual) + doubt, abs(point.value - model.numbers.offset)
         size = max(unit, varying)

@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 
 from scpdecomp.arrays import Array, join
-from scpdecomp.marks.outside import Outside
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.subproblem.convex_model import Part, Subproblem
 from scpdecomp.subproblem.curvature import Curvature
-from scpdecomp.subproblem.leaves import walk
-from scpdecomp.subproblem.marking import Site
-from scpdecomp.subproblem.model import Model, Point
+from scpdecomp.subproblem.model import Model, Point, calls_outside
 from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.selection import select
 
@@ -28,7 +25,7 @@ class LocalModel:
         self.surrogates, modelled = select(model, split=True, scalar_products=False)
         self._modelled = modelled | ~model.inexact
         # An external function's Jacobian may lack entries that are only zero here.
-        hidden = [v for site in model.sites if _calls_outside(site) for v in site.expr.variables()]
+        hidden = [v for site in model.sites if calls_outside(site) for v in site.expr.variables()]
         columns = [J.cols[model.inexact[J.rows]], *(model.leaves.x.entries[v.id].ravel() for v in hidden)]
         self.marked = np.unique(join(columns))
         self.slacks = Slacks(model)
@@ -67,10 +64,6 @@ class LocalModel:
 
     def hessian(self, kind: str, point: Point, multipliers: Array, memory: dict[Any, Any]) -> Array | None:
         return None if kind == "none" or self._modelled.all() else self.curvature.hessian(point, multipliers, memory)
-
-
-def _calls_outside(site: Site) -> bool:
-    return any(isinstance(node, Outside) for node in walk([site.expr]))
 
 
 def local_model(context: Context) -> LocalModel:

@@ -15,7 +15,7 @@ from scpdecomp.errors import ModelError
 from scpdecomp.marks.atoms import Mark
 from scpdecomp.subproblem.copying import copy_with, setting_of, setting_parameters
 from scpdecomp.subproblem.derivatives import kernels
-from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
+from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS, onto_boundary
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.derivatives.rows import Rows, add, constant, entries, stack
 from scpdecomp.subproblem.describe import describe
@@ -53,7 +53,7 @@ class _MatrixEntropy(cp.von_neumann_entr):
     """The entropy of a matrix, for which an eigenvalue just below zero counts as zero."""
 
     def numeric(self, values: list[Any]) -> Any:
-        return FUNCTIONS["entr"].value(np.linalg.eigvalsh(values[0])).sum()
+        return FUNCTIONS["entr"].value(onto_boundary(np.linalg.eigvalsh(values[0]))).sum()
 
 
 class Graph:

@@ -33,8 +33,9 @@ from scpdecomp.subproblem.units import Units, entries_of_next_rows, sum_and_diff
 
 # How much it says of CVXPY's own variable how the user's constraints and objective use it, beside how it is defined.
 _USE = 0.1
-# A constant may be this many bits above its row's unit. It raises that unit by at most as many bits as follow.
-_LOOSE, _MOST_RAISED = 10.0, 20.0
+# A constant may be this many bits above its row's unit. At twice as many, the row is in the constant's own unit,
+# since a solver's equilibration would blow it up again from anywhere between.
+_LOOSE = 10.0
 # Units stay within this many bits of one, so that their squares and products are finite.
 MOST_BITS = 330.0
 
@@ -199,7 +200,7 @@ class _FormSizes:
         prefer(defines[A.row] & (A.col >= len(self._known)))
         constants = bits(self._b)
         may_be_loose = (is_scalar | (self._is_users & (kinds != conic.PSD))) & np.isfinite(sizes)
-        raised = np.clip(constants - _LOOSE, sizes, sizes + _MOST_RAISED)
+        raised = np.fmax(sizes, np.minimum(constants, 2 * (constants - _LOOSE) - sizes))
         return np.where(may_be_loose, np.where(defines, sizes, raised), np.fmax(sizes, constants))
 
     def _alike_within_cones(self, sizes: Array, exponential: Indices) -> Array:

@@ -9,14 +9,12 @@ from scpdecomp.arrays import Array, Indices, offsets, positions
 from scpdecomp.solvers import conic
 from scpdecomp.subproblem.derivatives import kernels
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
-from scpdecomp.subproblem.sizes.votes import ABOVE, EVIDENCE, HINT, LAW, Votes, size_is, votes, weight_below
+from scpdecomp.subproblem.sizes.votes import ABOVE, EVIDENCE, GUESS, HINT, LAW, Votes, size_is, votes, weight_below
 
 # Functions whose argument is a pure number: an angle, an exponent or a ratio.
 _OF_PURE_NUMBERS = "exp xexp logistic sin cos tan sinh tanh asinh atanh normcdf log1p".split()
 # Those among them that are as large as a small argument.
 _LIKE_THE_ARGUMENT = "sin tan tanh asinh atanh log1p".split()
-# The arguments of logarithms and of outside functions can have any unit. This only breaks a tie.
-GUESS = 1e-4
 # For atoms without a kernel, the power of each argument's size in that of the value. The others are of degree one.
 _DEGREES = {"log_det": [0.0], "tr_inv": [-1.0], "MatrixFrac": [2.0, -1.0], "von_neumann_entr": [1.0]}
 

@@ -21,6 +21,9 @@ from scpdecomp.subproblem.patterns import Assembler, Pattern, Product
 
 # The weight of what holds by definition, of good evidence, and of a hint.
 LAW, EVIDENCE, HINT = 10.0, 1.0, 0.3
+# The arguments of logarithms and of outside functions can have any unit. This only breaks a tie.
+GUESS = 1e-4
+_GENEROUS = 5.0
 # A term above its sum is implausible, and one far below it is common.
 ABOVE = 2.0
 # Errors of fewer bits than this count as squares.
@@ -51,6 +54,13 @@ class Votes(NamedTuple):
         entries = kept[self.rows]
         rows = (np.cumsum(kept) - 1)[self.rows[entries]]
         return Votes(rows, self.cols[entries], self.factors[entries], *(array[kept] for array in self[3:]))
+
+    def generous(self) -> "Votes":
+        """Return the votes with a high price on any term that is small, and on any limit that is out of reach."""
+        rises = scatter(self.rows, self.factors > 0, len(self.offset)) > 0
+        return self._replace(
+            below=np.where(rises & (self.below > 3 * GUESS), np.maximum(self.below, _GENEROUS), self.below)
+        )
 
     def renumbered(self, numbers: Indices) -> "Votes":
         return self._replace(cols=numbers[self.cols])
@@ -140,13 +150,13 @@ class _NormalEquations:
         return self._factor.solve(right)
 
 
-def estimate(cast: Votes, count: int, is_robust: bool = True) -> Array:
-    """Return the unknowns of least cost, by reweighted least squares. Unless `is_robust`, every vote has its say."""
+def estimate(cast: Votes, count: int) -> Array:
+    """Return the unknowns of least cost, by reweighted least squares."""
     if not count:
         return np.zeros(0)
     equations = _NormalEquations(cast, count)
     unknowns = equations.solve((cast.above + cast.below) / 2)
-    for _ in range(_MOST_REWEIGHTINGS if is_robust else 0):
+    for _ in range(_MOST_REWEIGHTINGS):
         errors = cast.errors(unknowns)
         weights = np.where(errors > 0, cast.above, cast.below) / np.maximum(np.abs(errors), _SMALL_ERROR)
         before = unknowns
