@@ -151,7 +151,7 @@ def inspect(tree: Tree, x: Array, tol: float) -> Inspection:
     violation, stated, worst = tree.ranks.total(3, lambda: [maxima], largest=True).tolist()
     residual = allowed = np.zeros(0)
     if tree.coupling is not None:
-        matrix, constant, unequal = tree.coupling
+        matrix, constant, unequal, _ = tree.coupling
         units, unscaled = tree.coupling_units, x * tree.units()
         residual = (summed[3 : 3 + rows] + matrix @ unscaled + constant) / units
         terms = (summed[3 + rows :] + abs(matrix) @ np.abs(unscaled) + np.abs(constant)) / units
