@@ -72,6 +72,8 @@ class Vector:
         self.spans: dict[int, slice] = {}
         self._sources: dict[int, Indices | slice] = {}
         self.size = 0
+        # The ids of square matrices that are not declared symmetric, but have a matrix inequality of their own.
+        self.definite: set[int] = set()
         for leaf in leaves:
             index = free_entries(leaf)
             count = int(index.max(initial=-1)) + 1
@@ -82,8 +84,9 @@ class Vector:
             self.size += count
 
     def symmetric(self) -> list[Indices]:
-        """Return the entries of each symmetric matrix."""
-        square = [leaf for leaf in self.leaves if leaf.ndim == 2 and leaf.size > 1 and leaf.is_symmetric()]
+        """Return the entries of each matrix that is symmetric, or is used as if it were."""
+        matrices = [leaf for leaf in self.leaves if leaf.ndim == 2 and leaf.size > 1]
+        square = [leaf for leaf in matrices if leaf.is_symmetric() or leaf.id in self.definite]
         return [self.entries[leaf.id].reshape(leaf.shape) for leaf in square]
 
     def common(self, other: "Vector") -> tuple[Indices, Indices]:
@@ -139,6 +142,10 @@ class Leaves:
         if not self._variables:
             raise ModelError("The problem has no variables.")
         self.x, self.theta = Vector(list(self._variables.values())), Vector(list(self._parameters.values()))
+        for inequality in (constraint for constraint in constraints if isinstance(constraint, cp.PSD)):
+            variables = inequality.variables()
+            if len(variables) == 1 and variables[0].shape == inequality.shape and inequality.is_dcp():
+                self.x.definite.add(variables[0].id)
         self.integer = np.zeros(self.x.size, bool)
         for variable in self.x.leaves:
             index = self.x.entries[variable.id][_declared(variable, "integer") | _declared(variable, "boolean")]
