@@ -17,6 +17,7 @@ from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.derivatives.tape import Derivatives, Tape
 from scpdecomp.subproblem.leaves import Leaves, walk
 from scpdecomp.subproblem.lifting import Lifting
+from scpdecomp.subproblem.margins import needs_margins
 from scpdecomp.subproblem.marking import EXACT, Marking, Site
 from scpdecomp.subproblem.measure import Measure
 
@@ -73,6 +74,7 @@ class Model:
         self.outside = [node.wiring.function for node in nodes if isinstance(node, Outside)]
 
         self.elastic_owners = sorted({site.owner for site in self.sites if site.kind != EXACT and site.owner >= 0})
+        self.needs_margins = needs_margins(self.sites, self.constraints)
         self.elastic = np.flatnonzero(np.isin(self.measure.owner, self.elastic_owners))
         self._bound_entries = self._single_variable_entries()
         self.bound_rows, self.bound_columns = (index[self._bound_entries] for index in self.form.A[:2])
@@ -167,6 +169,8 @@ class Model:
     def margins(self, point: Point) -> Array:
         """Return, for each row, the distance up to one that the point keeps inside the convex matrix inequalities."""
         margins = np.zeros(self.form.cones.rows)
+        if not self.needs_margins:
+            return margins
         for k, stated in enumerate(self.constraints):
             if stated.is_matrix and k not in self.elastic_owners:
                 direction, first = stated.cone().interior(), self.first_rows[k]

@@ -22,7 +22,10 @@ class SlackSetting(NamedTuple):
 
 
 class Slacks:
-    """Lets each elastic constraint be missed, at a price. A negative floor rewards holding it strictly."""
+    """Lets each elastic constraint be missed, at a price. A negative floor rewards holding it strictly.
+
+    `violations` says which elastic violation each slack belongs to.
+    """
 
     def __init__(self, model: Model) -> None:
         rows, slacks, values, equalities = [], [], [], []
@@ -39,25 +42,25 @@ class Slacks:
         # An equality can be missed on either side, so it gets a second slack.
         second = join([own for _, own in equalities])
         self._rows, self._slacks, self._second_rows = join(rows), join(slacks), join([own for own, _ in equalities])
-        self._violation = join([np.arange(len(model.elastic)), second])
-        self._values = join([*values, np.ones(len(second)), -np.ones(len(self._violation))], float)
+        self.violations = join([np.arange(len(model.elastic)), second])
+        self._values = join([*values, np.ones(len(second)), -np.ones(len(self.violations))], float)
 
     def declare(self, model: Model, layout: Layout) -> None:
-        self.columns = layout.add_columns(len(self._violation))
+        self.columns = layout.add_columns(len(self.violations))
         self._floors = layout.add_cones([Cone(conic.NONNEG, len(self.columns))])
         layout.add_entries(self._rows, self.columns[self._slacks])
         layout.add_entries(self._second_rows, self.columns[len(model.elastic) :])
         layout.add_entries(self._floors, self.columns)
 
     def fill(self, model: Model, point: Point, setting: SlackSetting, q: Array, b: Array, cost: float) -> Array:
-        q[self.columns] = setting.price[self._violation]
-        b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self._violation]
+        q[self.columns] = setting.price[self.violations]
+        b[self._floors] = -np.broadcast_to(setting.floor, len(model.elastic))[self.violations]
         return self._values
 
     def write_sizes(self, sizes: Array, columns: Array, row_factors: Array) -> None:
         """Measure each slack and its rows in multiples of its violation's size."""
-        columns[self.columns] = sizes[self._violation]
-        row_factors[self._floors], row_factors[self._rows] = 1 / sizes[self._violation], 1 / sizes[self._slacks]
+        columns[self.columns] = sizes[self.violations]
+        row_factors[self._floors], row_factors[self._rows] = 1 / sizes[self.violations], 1 / sizes[self._slacks]
 
     def prices(self, z: Array, count: int) -> Array:
         """Return the least price at which these multipliers leave each slack at zero."""
@@ -65,7 +68,19 @@ class Slacks:
 
     def read(self, v: Array, count: int) -> Array:
         """Return by how much a solution misses each elastic constraint of its subproblem."""
-        return scatter(self._violation, v[self.columns], count)
+        return scatter(self.violations, v[self.columns], count)
+
+    def rows_of(self, chosen: Array) -> Indices:
+        """Return the rows of the elastic violations in a mask."""
+        return self._rows[chosen[self._slacks]]
+
+    def equality_sides(self, change: Array) -> Array:
+        """Turn a change of ``A v`` into that of the side which each slack takes up, or zero for an inequality."""
+        first_count = len(self.violations) - len(self._second_rows)
+        sides = np.zeros(len(self.violations))
+        sides[self.violations[first_count:]] = change[self._second_rows]
+        sides[first_count:] = -change[self._second_rows]
+        return sides
 
 
 class Box:
@@ -189,3 +204,7 @@ class Margins:
         q[self._cols] = -setting
         b[self._limits[: len(self._caps)]] = self._caps
         return self._values
+
+    def shares(self, v: Array) -> Array:
+        """Return the share of its cap that each margin reaches in a solution."""
+        return v[self._cols] / self._caps

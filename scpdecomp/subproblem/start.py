@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array
+from scpdecomp.arrays import Array, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.subproblem.convex_model import Part, Step, Subproblem
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.model import Model, Point
-from scpdecomp.subproblem.parts import FreeMarks, Margins
+from scpdecomp.subproblem.parts import Fixed, FreeMarks, Margins
 from scpdecomp.subproblem.scaling import typical_sizes
 
 _DRAWS = 60
@@ -19,6 +19,13 @@ _ACCURACY = 1e-8
 # Variables with a value of the user's move this much less readily than drawn ones.
 _GIVEN_WEIGHT = 1e4
 _MARGIN_REWARD = 1e2
+# The distances that a start tries to keep inside matrix inequalities, and inside other constraints.
+_MATRIX_MARGIN = 1.0
+_OTHER_MARGIN = 1e-2
+# A margin below this share of that distance shows that the set has no room for it.
+_FULL_MARGIN = 0.99
+# A projection that moves less than this share of the variables' sizes shows only the solver's error.
+_STILL = 1e-6
 
 
 class NoStart(ModelError):
@@ -46,23 +53,32 @@ def draw(model: Model, rng: np.random.Generator, spread: float = 1.0) -> Array:
     return np.where(boxed & np.isfinite(upper - lower), lower + uniform * (upper - lower), x)
 
 
-def project(model: Model, x: Array, weights: Array | float, solver: Solver, inside: bool) -> Step:
-    """Return the nearest point of the convex relaxation; with `inside`, one away from its boundary."""
+def project(
+    model: Model, x: Array, weights: Array | float, solver: Solver, inside: bool, held: Array | None = None
+) -> Step:
+    """Return the nearest point of the convex relaxation; with `inside`, one away from its boundary.
+
+    `held` masks variables that may not move.
+    """
     point = model.point(x)
+    fixed = np.flatnonzero([] if held is None else held)
     y = np.where(model.inexact, 0.0, point.y)
     exact_rows = ~model.inexact[model.marks.jacobian_pattern.rows]
     jacobian = np.where(exact_rows, model.jacobian(point), 0.0) if exact_rows.any() else np.zeros(len(exact_rows))
 
-    def solve(objective: bool, reward: float, prox: Array | float) -> Step:
-        key = ("relaxation", inside, objective)
+    def relaxation(objective: bool) -> tuple[Subproblem, Margins]:
+        key = ("relaxation", inside, objective, fixed.tobytes())
         if key not in model.cache:
-            parts: list[Part] = [FreeMarks(objective), Margins(1.0, 1e-2)]
-            model.cache[key] = Subproblem(model, parts[: 1 + inside])
-        relaxation: Subproblem = model.cache[key]
+            parts: list[Part] = [FreeMarks(objective), Fixed(fixed)]
+            margins = Margins(_MATRIX_MARGIN, _OTHER_MARGIN)
+            model.cache[key] = Subproblem(model, [*parts, margins] if inside else parts), margins
+        return model.cache[key]
+
+    def solve(objective: bool, reward: float, prox: Array | float) -> Step:
         scale = typical_sizes(model)
-        return relaxation.solve(
+        return relaxation(objective)[0].solve(
             point,
-            [None, reward],
+            [None, None, reward],
             solver,
             _ACCURACY,
             scale=scale,
@@ -73,6 +89,12 @@ def project(model: Model, x: Array, weights: Array | float, solver: Solver, insi
         )
 
     step = solve(True, _MARGIN_REWARD, weights)
+    if step.found and inside and largest((step.x - x) / typical_sizes(model)) > _STILL:
+        # In a small set the margins leave only the centre, which is the same for every draw and often stationary.
+        is_cramped = (relaxation(True)[1].shares(step.v) < _FULL_MARGIN).any()
+        # The search for a Lyapunov matrix relies on the full margins, so there they are kept if they fit.
+        if (is_cramped or not model.needs_margins) and (nearest := solve(True, 0.0, weights)).found:
+            return step._replace(x=(step.x + nearest.x) / 2)
     if not step.found:
         # A huge distance or objective looks like infeasibility to a solver, so ask again without them.
         step = solve(True, 0.0, 0.0)
@@ -111,6 +133,11 @@ def find_start(
         if step.found and model.usable(point) and model.usable(moved := model.point(step.x)):
             return Start(moved)
     x = point.x
+    if missing.any() and not missing.all():
+        # The user's values stay exactly as they are, if the others can make up for them.
+        step = project(model, x, 1.0, solver, inside=True, held=~missing)
+        if step.found and model.usable(completed := model.point(np.where(missing, step.x, given))):
+            return Start(completed)
     for attempt in range(_DRAWS):
         step = project(model, x, weights, solver, inside=True)
         if not step.found:
