@@ -282,6 +282,7 @@ class Problem:
         backend = Solver(solver, solver_options, threads=int(shared))
         limits = Limits(began + options.time_limit)
         backend.check = limits.check
+        backend.is_over = lambda: limits.is_over
         return Plan(name, configured, options, backend, limits, shared)
 
     def _opened(

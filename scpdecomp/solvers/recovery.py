@@ -52,6 +52,8 @@ class Solver:
         self.recoveries = 0
         # Called before each solve. It raises to end the step under way.
         self.check: Callable[[], None] = lambda: None
+        # Whether the time is up or the user has interrupted, for work that can stop early and keep what it has.
+        self.is_over: Callable[[], bool] = lambda: False
 
     def require(self, cones: Cones) -> None:
         for cone in cones.cones:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
+from scpdecomp.methods.sequential.continuation import improve_draw
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.conic import Outcome
@@ -79,6 +80,8 @@ class Context:
         spread = spreads[attempt % len(spreads)]
         point, failure = find_start(self.model, given, rng, self.solver, self.feasibility, attempt > 0, spread)
         if failure is None:
+            if attempt == 0:
+                point = improve_draw(self.model, point, given, rng, self.solver, self.seed[-1])
             return point, self.origin(point), self.report(point)
         if failure.outcome is Outcome.INFEASIBLE and not (point.finite and self.feasible(point)):
             return (point, None, self.end(point, Status.INFEASIBLE, "The convex constraints contradict each other."))
