@@ -32,6 +32,14 @@ from scpdecomp.subproblem.patterns import Pattern
 from scpdecomp.subproblem.scaling import probe
 from scpdecomp.subproblem.start import draw, project
 
+
+class _Growth(NamedTuple):
+    """The factors by which the penalty may grow in one step."""
+
+    slow: float
+    fast: float
+
+
 # At a penalty of one, the constraints together pull about as hard as the objective does at the draw.
 _FIRST_PENALTY = 3e-3
 # Later starts begin between these powers of ten, where the draw and the objective both count.
@@ -44,17 +52,16 @@ _FIRM = 30.0
 # The share of the square in a penalty that is otherwise linear. It stops the objective from running away.
 _SQUARE_SHARE = 0.1
 # The penalty grows slowly while the point is choosing between pieces, and fast while it is far from all or at rest.
-_SLOW_GROWTH = 1.2
-_FAST_GROWTH = 3.0
+_GROWTH = _Growth(slow=1.2, fast=2.0)
 # The minimum of a purely quadratic penalty moves smoothly, and can be followed in longer strides.
-_SMOOTH_GROWTH = 2.0
+_SMOOTH_GROWTH = _Growth(slow=3.0, fast=10.0)
 # Violations in multiples of their size: far from any piece, and near enough for a local method.
 _FAR = 10.0
 _NEAR = 1e-2
 # A step below this share of the variables' sizes leaves the point at rest.
 _SHORT = 0.05
 # Constraints whose measured sizes are within this factor of the median differ only by the luck of the draw.
-_ALIKE = 5.0
+_ALIKE = 20.0
 _SIZE_DRAWS = 3
 # A product of two variables passes for convex along this many random chords once in four thousand times.
 _CHORDS = 12
@@ -204,7 +211,7 @@ class _PenaltyPath:
         is_firm = self._convex_halves()
         is_linear = self._is_inequality.copy()
         is_linear[self._slacks.violations[is_firm]] = True
-        self._growth = _SLOW_GROWTH if is_linear.any() else _SMOOTH_GROWTH
+        self._growth = _GROWTH if is_linear.any() else _SMOOTH_GROWTH
         self._prices = is_linear * unit / self._sizes
         self._stiffness = np.where(is_linear, _SQUARE_SHARE, 1.0) * unit / self._sizes**2
         self._firmness = is_firm * _FIRM * unit / self._sizes[self._slacks.violations] ** 2
@@ -244,7 +251,7 @@ class _PenaltyPath:
                 point = self._redrawn(point)
                 redraws += 1
             else:
-                penalty *= _FAST_GROWTH if is_at_rest or violation > _FAR else self._growth
+                penalty *= self._growth.fast if is_at_rest or violation > _FAR else self._growth.slow
         return min(point, steps.drawn, key=lambda end: self._violations(end).sum())
 
     def _violations(self, point: Point) -> Array:
