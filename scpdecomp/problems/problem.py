@@ -303,6 +303,7 @@ class Problem:
         backend = Solver(solver, solver_options, threads=int(shared))
         limits = Limits(began + options.time_limit)
         backend.check = limits.check
+        backend.is_over = lambda: limits.is_over
         sizes = stated_sizes(scale, self._compiled.leaves.x.leaves)
         return Plan(
             name, configured, options, backend, limits, shared, sizes and laid_out(sizes, self._compiled.leaves.x)
