@@ -16,14 +16,15 @@ from scpdecomp.subproblem.derivatives.tape import Tape
 
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
 ROUNDING = 1e-13
-# All terms of a constraint can vanish. They count as at least this share of its unit: without a constant, and with one.
-_LEAST_TERMS, LEAST_WITH_CONSTANT = 1e-3, 1e-6
+# All terms of a constraint can vanish. They count as at least this share of its unit.
+LEAST_TERMS = 1e-6
+# The terms inside an outside function show in its change when the variables move by this share.
+_NUDGE = 1e-4
 
 
-def allowance(terms: Array, has_constant: Array, units: Array, tol: float) -> Array:
-    """Return the largest violation that counts as none. All is scaled, and a violation of one is `units` to the user."""
-    relative = np.maximum(terms, np.where(has_constant, LEAST_WITH_CONSTANT, _LEAST_TERMS))
-    return tol * np.minimum(relative, 1 / units) + ROUNDING * terms
+def allowance(terms: Array, units: Array, tol: float) -> Array:
+    """Return the largest violation that counts as none. All is scaled, and one is `units` to the user."""
+    return tol * np.minimum(np.maximum(terms, LEAST_TERMS), 1 / units) + ROUNDING * terms
 
 
 class Slab:
@@ -71,22 +72,24 @@ class Slab:
     def terms(self) -> Array:
         """For each value, the sum of the sizes of its terms, those inside marks included."""
         of_marks = self.marks.magnitudes(self.marks_work).reshape(self.count, -1)
-        # What cancels inside an outside function cannot be seen, so it counts with its unit.
-        inputs = np.hstack([np.abs(self.x), np.maximum(of_marks, self.model.is_opaque)])
+        if self.model.is_opaque.any():
+            nudged = self.x * (1 - _NUDGE * np.random.default_rng(0).uniform(0.5, 1.0, self.x.shape[1]))
+            y = self.marks.values(self.marks.run(self.thetas.ravel(), nudged.ravel())).reshape(self.count, -1)
+            inside = np.nan_to_num(np.abs(y - self.y) / _NUDGE, posinf=0.0)
+            of_marks = np.maximum(of_marks, inside * self.model.is_opaque)
+        inputs = np.hstack([np.abs(self.x), of_marks])
         return self.tape.magnitudes(self.work, inputs.ravel()).reshape(self.count, -1)
 
     @cached_property
-    def allowed(self) -> tuple[Array, Array, Array]:
+    def allowed(self) -> tuple[Array, Array]:
         """The arguments of `allowance` for each violation."""
         measure = self.model.measure
-        inputs = np.hstack([0 * self.x, self.marks.constants(self.marks_work).reshape(self.count, -1)])
-        constants = self.tape.constants(self.work, inputs.ravel()).reshape(self.count, -1)
         units = np.ones(self.excess.shape)
         if measure.units is not None:
             # A matrix whose rows have different units is violated in a mix of them.
             violated = (self.excess > 0) & (self.stated_excess > 0)
             units = np.where(violated, self.stated_excess / self.excess, measure.per_entry(measure.units))
-        return measure.per_entry(self.terms), measure.per_entry(constants) > 0, units
+        return measure.per_entry(self.terms), units
 
     @cached_property
     def sums(self) -> tuple[Indices, Array]:
@@ -155,7 +158,7 @@ def inspect(tree: Tree, x: Array, tol: float) -> Inspection:
         units, unscaled = tree.coupling_units, x * tree.units()
         residual = (summed[3 : 3 + rows] + matrix @ unscaled + constant) / units
         terms = (summed[3 + rows :] + abs(matrix) @ np.abs(unscaled) + np.abs(constant)) / units
-        allowed = allowance(terms, constant != 0, units, tol)
+        allowed = allowance(terms, units, tol)
         missed = np.where(unequal, np.maximum(residual, 0), np.abs(residual))
         violation = max(violation, largest(missed))
         stated = max(stated, largest(missed * units))

@@ -18,15 +18,15 @@ from scpdecomp.runtime.options import TOLERANCE
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim, Findings, verdict
 from scpdecomp.structure.agreement import disagreement
-from scpdecomp.structure.inspection import LEAST_WITH_CONSTANT, ROUNDING, Inspection, inspect
+from scpdecomp.structure.inspection import LEAST_TERMS, ROUNDING, Inspection, inspect
 from scpdecomp.structure.restoration import restored
 from scpdecomp.structure.saddles import WORTHWHILE, Escape
-from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling, shift
+from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling, scaling_of_data, shift
 from scpdecomp.structure.tree import Scaling, Tree
 
 _MOST_RENEWALS = 5
-# Bits by which a scaling can be off: enough to spoil a verdict, to slow a method, and to stop one that follows growth.
-_WRONG, _FAR_OFF, _BEYOND_REACH = 7.0, 10.0, 40.0
+# Bits by which a scaling can be off: enough to spoil a verdict, and enough to hinder a method.
+_WRONG, _FAR_OFF = 7.0, 10.0
 # An objective below this share of its unit may be judged against a floor that is too high.
 _SMALL_OBJECTIVE = 1e-3
 # A better point nearby must gain this multiple of the tolerance.
@@ -43,8 +43,8 @@ def _is_smaller(change: Shift) -> bool:
 
 
 def is_far_smaller(change: Shift) -> bool:
-    """The methods follow variables that grow, up to a point. They cannot see below a unit that is too large."""
-    return change.down >= _FAR_OFF or change.grown >= _BEYOND_REACH
+    """The methods follow variables that grow. They cannot see below a unit that is too large."""
+    return change.down >= _FAR_OFF and change.grown < _FAR_OFF
 
 
 def _is_far_off(change: Shift) -> bool:
@@ -158,7 +158,7 @@ class Judge:
         """A single model's method has measured the very point, and a violation this small passes whatever the terms."""
         return (
             self.tree.is_single
-            and report.violation <= LEAST_WITH_CONSTANT * self.tol
+            and report.violation <= LEAST_TERMS * self.tol
             and (report.stated_violation or 0.0) <= self.tol
         )
 
@@ -174,7 +174,9 @@ class Judge:
     def _on_optimum(self, report: Report) -> Ruling:
         tree = self.tree
         if self._may_be_misjudged(report) and (restart := self.renewal(report.x, _objective_is_smaller)):
-            return Ruling(_granted(report, Findings(True, doubt="The objective is tiny beside its unit.")), restart)
+            seen = inspect(tree, report.x, self.tol)
+            doubt = "The scaling hid what was left to gain."
+            return Ruling(_granted(self._measured(report, seen), Findings(seen.is_feasible, doubt=doubt)), restart)
         if not self.thorough and tree.is_convex and self._is_plainly_feasible(report):
             return Ruling(_granted(report, Findings(True, report.stationarity, report.tol)))
         seen = self._restored(inspect(tree, report.x, self.tol))
@@ -232,18 +234,32 @@ class Judge:
         return Ruling(_granted(report, Findings(is_feasible)), self._second_opinion())
 
     def _second_opinion(self) -> Restart | None:
-        if not self._once("second opinion"):
-            return None
-        scaling = cautious_scaling(self.tree, self.start, self.stated)
-        grown, shrunk, _ = shift(self.tree.scaling, scaling)
-        return Restart(scaling, None) if max(grown, shrunk) >= _WRONG else None
+        """Try without a start that is far too large for the data, and then with every tiny coefficient counted."""
+        tree = self.tree
+        if self._once("without the start") and np.isfinite(self.start).any():
+            scaling = scaling_of_data(tree, self.stated)
+            sizes = 1.0 if scaling is None else tree.spread([own.variables for own in scaling.models], np.inf)
+            if (np.abs(self.start) > 2**_FAR_OFF * sizes).any():
+                return Restart(scaling, np.clip(self.start, -sizes, sizes))
+        if self._once("cautious"):
+            scaling = cautious_scaling(tree, self.start, self.stated)
+            if max(shift(tree.scaling, scaling)[:2]) >= _WRONG:
+                return Restart(scaling, None)
+        return None
+
+    def _began_far_out(self, x: Array) -> bool:
+        return bool((np.abs(self.start / self.tree.units()) > 2**_FAR_OFF * np.maximum(np.abs(x), 1.0)).any())
 
     def _on_failure(self, report: Report) -> Ruling:
         """A decomposition that stalls near its answer is not worth starting again."""
         is_near = report.status is Status.STALLED and report.feasible
         if is_near and not self.tree.is_single and report.stationarity < 1:
             return Ruling(report)
-        restart = self.renewal(report.x, _is_far_off if report.status is Status.SOLVER_ERROR else is_far_smaller)
+        is_solver_error = report.status is Status.SOLVER_ERROR
+        restart = self.renewal(report.x, _is_far_off if is_solver_error else is_far_smaller)
+        if restart is None and self._began_far_out(report.x) and self._once("from here"):
+            # The method still judges its steps by what it measured there.
+            restart = Restart(self.tree.scaling, report.x * self.tree.units())
         if restart is None and not is_near:
             restart = self._second_opinion()
         return Ruling(report, restart)

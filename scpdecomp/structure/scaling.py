@@ -16,6 +16,7 @@ from scpdecomp.subproblem.sizes.ordinary import is_ordinary, rows_are_ordinary
 from scpdecomp.subproblem.sizes.votes import (
     ABOVE,
     EVIDENCE,
+    GUESS,
     HINT,
     LAW,
     Votes,
@@ -33,12 +34,14 @@ T = TypeVar("T")
 _START, _ITERATE, _STATED = 0.2, 5.0, 100 * LAW
 # A start is more often too small than too large: one or nearly zero, for want of a better guess.
 _BELOW_START = 0.9
+# The old units stay where nothing but a guess has a say.
+_BEFORE = 10 * GUESS
 # Variables within this many bits of one keep their units. Entries this near one another share a unit.
 _NEAR_ONE, _ALIKE = 6.0, 3.0
 # They do so only if the rows and the objective are then within this many bits of one.
 _ROWS_NEAR_ONE = 10.0
-# An iterate is this many bits from its unit before that is worth a second thought.
-_SURPRISING = 5.0
+# An estimate that moves by this many bits with a guess rests on that guess.
+_GUESSED = 5.0
 
 
 class _Pilot(NamedTuple):
@@ -136,6 +139,14 @@ def cautious_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling 
     return _estimated(tree, pilots, start, _start_votes(start, stated), _START, is_generous=True)
 
 
+def scaling_of_data(tree: Tree, stated: Array | None) -> Scaling | None:
+    """Return one on which the start has no say."""
+    nothing = np.full(tree.size, np.nan)
+    return _estimated(
+        tree, tree.ranks.agree(lambda: _pilots(tree, nothing)), nothing, _start_votes(nothing, stated), _START
+    )
+
+
 def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
     """Return one in which x has sizes of about one, where they are no accident. The others follow from the data."""
     pilots = tree.ranks.agree(lambda: _pilots(tree, x))
@@ -146,10 +157,7 @@ def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
     shown = np.isin(columns, join([part for parts in tree.ranks.gather(lambda: own) for part in parts])) | (
         sizes > before
     )
-    has_exponentials = tree.ranks.any(any(pilot.network.has_free_sizes for pilot in pilots))
-    if not (has_exponentials or largest((sizes - before)[shown]) > _SURPRISING):
-        return tree.scaling
-    cast = [size_is(columns[shown], sizes[shown], _ITERATE, _ITERATE), size_is(columns, before, _START / 4, _START / 4)]
+    cast = [size_is(columns[shown], sizes[shown], _ITERATE, _ITERATE), size_is(columns, before, _BEFORE, _BEFORE)]
     return _estimated(tree, pilots, x, merged(cast), _ITERATE)
 
 
@@ -285,7 +293,7 @@ def _estimated(
         moved = _voted(
             tree, pilots, [pilot.network.other_guesses() for pilot in pilots], on_variables, trust, is_generous
         )
-        is_guessed = [np.abs(one - other) > _SURPRISING for one, other in zip(estimates, moved)]
+        is_guessed = [np.abs(one - other) > _GUESSED for one, other in zip(estimates, moved)]
         tried = ranks.agree(
             lambda: [own.network.tried(estimates[own.number], is_guessed[own.number]) for own in pilots]
         )

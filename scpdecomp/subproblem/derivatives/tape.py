@@ -111,9 +111,9 @@ class Tape:
             mask[stage.outputs] = stage.varies
         return mask
 
-    def constants(self, work: Array, of_x: Array | None = None) -> Array:
-        """Return `magnitudes` of the terms that do not depend on x. `of_x` gives such a part of x itself."""
-        return self.magnitudes(np.where(self.varying, 0.0, work), of_x)
+    def constants(self, work: Array) -> Array:
+        """Return `magnitudes` of the terms that do not depend on x."""
+        return self.magnitudes(np.where(self.varying, 0.0, work))
 
     def adjoint(self, work: Array, weights: Array) -> Array:
         """Return the gradient of ``weights @ values`` in one backward sweep, without forming a Jacobian."""
