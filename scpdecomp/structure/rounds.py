@@ -82,7 +82,11 @@ def _run(
 
     keeper = round_.keeper and round_.keeper._replace(resumes=is_first, scaling=tree.scaling)
     view = View(sign * tree.objective_unit, round_.units)
-    ending = drive(round_.method, round_.context, round_.options, limits, view, round_.observe, keeper, review, history)
+    options = round_.options
+    if not round_.can_go_on and options.max_iters == 1:
+        # A method of one step takes it in each round.
+        options = replace(options, max_iters=begun + 1)
+    ending = drive(round_.method, round_.context, options, limits, view, round_.observe, keeper, review, history)
     if isinstance(ending.status, Claim):
         return rulings[-1], ending.history
     report = round_.whole(ending.state, replace(ending.best, status=ending.status, message=ending.message))
