@@ -16,8 +16,9 @@ from scpdecomp.subproblem.derivatives.tape import Tape
 
 # A violation this small beside the terms that cancel in it is rounding, however large they are.
 ROUNDING = 1e-13
+_ROUNDING_PER_TERM = 1e-17
 # All terms of a constraint can vanish. They count as at least this share of its unit.
-LEAST_TERMS = 1e-6
+LEAST_TERMS = 1e-4
 # The terms inside an outside function show in its change when the variables move by this share.
 _NUDGE = 1e-4
 
@@ -158,7 +159,8 @@ def inspect(tree: Tree, x: Array, tol: float) -> Inspection:
         units, unscaled = tree.coupling_units, x * tree.units()
         residual = (summed[3 : 3 + rows] + matrix @ unscaled + constant) / units
         terms = (summed[3 + rows :] + abs(matrix) @ np.abs(unscaled) + np.abs(constant)) / units
-        allowed = allowance(terms, units, tol)
+        # Rounding adds up along a row, which can have a term from each of very many blocks.
+        allowed = allowance(terms, units, tol) + np.diff(matrix.indptr) * _ROUNDING_PER_TERM * terms
         missed = np.where(unequal, np.maximum(residual, 0), np.abs(residual))
         violation = max(violation, largest(missed))
         stated = max(stated, largest(missed * units))

@@ -25,6 +25,8 @@ from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling
 from scpdecomp.structure.tree import Scaling, Tree
 
 _MOST_RENEWALS = 5
+# Points that differ by less than this share suggest the same scaling.
+_SAME_SIZE = 0.1
 # Bits by which a scaling can be off: enough to spoil a verdict, and enough to hinder a method.
 _WRONG, _FAR_OFF = 7.0, 10.0
 # An objective below this share of its unit may be judged against a floor that is too high.
@@ -82,14 +84,19 @@ class Judge:
     tol: float = TOLERANCE
     thorough: bool = True
     _renewals: int = 0
+    # The last scaling that an iterate suggested, with that iterate.
+    _suggested: Restart | None = None
     _asked: set[str] = field(default_factory=set)
     # The violation in the user's units at the last local minimum of it.
     _cornered: float = np.inf
 
-    def rule(self, report: Report) -> Ruling:
-        """Judge the end of a run: a claim, or a failure for which the scaling may be to blame."""
+    def rule(self, report: Report, is_patient: bool = False) -> Ruling:
+        """Judge the end of a run: a claim, or a failure for which the scaling may be to blame.
+
+        If the judge `is_patient`, a claim that falls short is put down to too few steps.
+        """
         if report.status is Claim.OPTIMAL:
-            return self._on_optimum(report)
+            return self._on_optimum(report, is_patient)
         if report.status is Claim.LOCALLY_INFEASIBLE:
             return self._on_least_violation(report)
         if isinstance(report.status, Claim):
@@ -123,7 +130,9 @@ class Judge:
         if self._renewals >= _MOST_RENEWALS or not np.isfinite(x).all():
             return None
         point = x * self.tree.units()
-        scaling = renewed_scaling(self.tree, point)
+        if self._suggested is None or not np.allclose(point, self._suggested.start, rtol=_SAME_SIZE, atol=0.0):
+            self._suggested = Restart(renewed_scaling(self.tree, point), point)
+        scaling = self._suggested.scaling
         if not is_called_for(shift(self.tree.scaling, scaling)):
             return None
         self._renewals += 1
@@ -137,7 +146,8 @@ class Judge:
         if report.status is Claim.OPTIMAL:
             reference = report.value if bound is None else bound
             rounding = ROUNDING * (abs(seen.value) + seen.objective_terms)
-            stationarity = max(stationarity, (abs(seen.value - reference) - rounding) / report.size)
+            error = abs(seen.value - reference) - rounding
+            stationarity = max(stationarity, error / _size_for_gap(report))
         return replace(
             report,
             x=seen.x,
@@ -171,19 +181,19 @@ class Judge:
             return False
         return self.tree.scaling is not None or any(node.source.has_exponentials for node in self.tree.nodes)
 
-    def _on_optimum(self, report: Report) -> Ruling:
+    def _on_optimum(self, report: Report, is_patient: bool) -> Ruling:
         tree = self.tree
-        if self._may_be_misjudged(report) and (restart := self.renewal(report.x, _objective_is_smaller)):
-            seen = inspect(tree, report.x, self.tol)
-            doubt = "The scaling hid what was left to gain."
-            return Ruling(_granted(self._measured(report, seen), Findings(seen.is_feasible, doubt=doubt)), restart)
-        if not self.thorough and tree.is_convex and self._is_plainly_feasible(report):
+        may_be_misjudged = self._may_be_misjudged(report)
+        if not (self.thorough or may_be_misjudged) and tree.is_convex and self._is_plainly_feasible(report):
             return Ruling(_granted(report, Findings(True, report.stationarity, report.tol)))
-        seen = self._restored(inspect(tree, report.x, self.tol))
+        seen = inspect(tree, report.x, self.tol)
+        seen = self._restored(seen)
         judged = self._measured(report, seen)
         if not (seen.is_feasible and judged.stationarity <= report.tol):
             refused = _granted(judged, Findings(seen.is_feasible, judged.stationarity, report.tol))
-            return Ruling(refused, self.renewal(seen.x, _is_smaller), could_go_on=True)
+            return Ruling(refused, None if is_patient else self.renewal(seen.x, _is_smaller), could_go_on=True)
+        if may_be_misjudged and (restart := self.renewal(report.x, _objective_is_smaller)):
+            return Ruling(_granted(judged, Findings(True, doubt="The scaling hid what was left to gain.")), restart)
         if (better := self._better_nearby(report, seen)) is not None:
             return Ruling(
                 _granted(judged, Findings(True, doubt=_SADDLE)), Restart(tree.scaling, better.x * tree.units())
@@ -263,6 +273,14 @@ class Judge:
         if restart is None and not is_near:
             restart = self._second_opinion()
         return Ruling(report, restart)
+
+
+def _size_for_gap(report: Report) -> float:
+    """The size has a floor for objectives that vanish. With a loose tolerance it is too high for one that cannot."""
+    cannot_vanish = report.bound is not None and abs(report.value - report.bound) < abs(report.value) / 2
+    if not cannot_vanish or report.tol <= TOLERANCE:
+        return report.size
+    return min(report.size, max(abs(report.value), report.size * TOLERANCE / report.tol))
 
 
 def _granted(report: Report, findings: Findings) -> Report:

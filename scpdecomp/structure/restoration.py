@@ -67,13 +67,17 @@ def _stepped(
     failing = _missed(faces) > faces.allowed + _ROUNDING_OF_X * (abs(faces.slopes) @ np.abs(x))
     if not failing.any() and largest(_missed(faces)[_missed(faces) > faces.allowed]) >= violation / 2:
         return None
+    if not cuts and (faces.kind[failing] == Kind.BOUND).all():
+        clipped = _within_bounds(faces, x, x.copy(), free)
+        if (clipped != x).any():
+            return clipped
     earlier = [cut._replace(value=cut.value + cut.slopes @ (x - at)) for cut, at in cuts]
     kept = failing & faces.is_convex & (faces.kind == Kind.INEQUALITY)
     cuts.append((Faces(*(field[kept] for field in faces)), x))
     aims_inside = failing & np.isin(faces.kind, (Kind.INEQUALITY, Kind.DIAGONAL))
     faces = faces._replace(value=faces.value + aims_inside * faces.value * (2.0**failures - 1))
     step = _shortest_step(stacked([faces, *earlier]), np.maximum(np.abs(x), 1.0) * free, violation)
-    return _within_bounds(faces, x, x + step)
+    return _within_bounds(faces, x, x + step, step != 0)
 
 
 def _shortest_step(faces: Faces, sizes: Array, violation: float) -> Array:
@@ -103,13 +107,13 @@ def _shortest_step(faces: Faces, sizes: Array, violation: float) -> Array:
     return sizes * step / max(largest(step) / _LONGEST, 1.0)
 
 
-def _within_bounds(faces: Faces, x: Array, new: Array) -> Array:
+def _within_bounds(faces: Faces, x: Array, new: Array, may_move: Array) -> Array:
     """A bound holds exactly, as functions may be undefined beyond it."""
     (rows,) = np.nonzero((faces.kind == Kind.BOUND) & (np.diff(faces.slopes.indptr) == 1) & faces.is_convex)
     entries = faces.slopes.indptr[rows]
     cols, slopes = faces.slopes.indices[entries], faces.slopes.data[entries]
     limits = x[cols] - faces.value[rows] / slopes
-    moved = new[cols] != x[cols]
+    moved = may_move[cols]
     np.minimum.at(new, cols[moved & (slopes > 0)], limits[moved & (slopes > 0)])
     np.maximum.at(new, cols[moved & (slopes < 0)], limits[moved & (slopes < 0)])
     return new

@@ -17,6 +17,8 @@ from scpdecomp.structure.tree import Scaling, Tree
 
 # A method may go on after this many claims that were refused.
 _PATIENCE = 10
+# The first claims of a decomposition often come a little early, and cast no doubt on the scaling.
+_EARLY_CLAIMS = 2
 # A single model's scaling is looked at after this many iterations, and whenever their number has doubled.
 _FIRST_REVIEW = 32
 _VERDICTS = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE, Status.UNBOUNDED)
@@ -70,7 +72,8 @@ def _run(
 
     def review(state: Any, report: Report, iterations: int) -> Report:
         if isinstance(report.status, Claim):
-            rulings.append(ruling := judge.rule(round_.whole(state, report)))
+            is_patient = round_.can_go_on and not tree.is_single and len(rulings) < _EARLY_CLAIMS
+            rulings.append(ruling := judge.rule(round_.whole(state, report), is_patient))
             goes_on = ruling.could_go_on and ruling.restart is None and round_.can_go_on and len(rulings) < _PATIENCE
             return replace(report, status=None, feasible=False) if goes_on else report
         count = iterations - begun

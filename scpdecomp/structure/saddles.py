@@ -33,6 +33,8 @@ _INVERSE_ITERATIONS = 25
 _LENGTHS, _MOST_RESTORED = (0.5, 0.1, 0.01), 4
 # Outside functions show their curvature over steps of this length, of which there are at most so many.
 _PROBE, _MOST_PROBES = 1e-4, 20
+# They end when so many in a row have changed the curvature by less than this share.
+_QUIET_PROBES, _NEWS = 2, 0.25
 # A violation has no local minimum if this share of it can be removed nearby.
 WORTHWHILE = 0.05
 
@@ -135,7 +137,9 @@ class Escape:
         missed = np.where(faces.kind == Kind.EQUALITY, np.abs(faces.value), faces.value)
         self._given = np.sign(faces.value) * (missed > max(self._tol, _LEAST_DISTANCE * self._seen.violation))
         self._given *= not is_feasible
-        self._held = _least_squares(faces, self._linear.gradient * is_feasible, self._sizes, self._given)
+        gradient = self._linear.gradient * is_feasible
+        self._held = _least_squares(faces, gradient, self._sizes, self._given)
+        self._residual = (gradient * self._sizes + self._held.multipliers @ self._held.A) * is_feasible
 
     def better(self) -> Inspection | None:
         hessian = self._hessian()
@@ -143,13 +147,18 @@ class Escape:
         restorations = 0
         for length in _LENGTHS:
             for direction in directions:
-                x = self._seen.x + length * self._sizes * direction / largest(direction)
-                if restorations < _MOST_RESTORED and self._linear.lagrangian_change(x) < -self._least_gain:
+                step = length * direction / largest(direction)
+                x = self._seen.x + self._sizes * step
+                if restorations < _MOST_RESTORED and self._curved_change(x, step) < -self._least_gain:
                     restorations += 1
                     trial = restored(self._tree, inspect(self._tree, x, self._tol), self._tol)
                     if self._gain(trial) > self._least_gain:
                         return trial
         return None
+
+    def _curved_change(self, x: Array, step: Array) -> float:
+        """Return the Lagrangian's change less its linear part, which is only the error of the multipliers."""
+        return self._linear.lagrangian_change(x) - self._tree.ranks.lead(lambda: float(self._residual @ step))
 
     def _gain(self, trial: Inspection) -> float:
         if not self._seen.is_feasible:
@@ -179,13 +188,21 @@ class Escape:
         stiffness = _stiffness(self._linear.faces, self._held, self._given, most) * (_STIFF**2 / most)
         self._projection = _Stiffened(sp.csr_array((count, count)), self._held.A, stiffness)
         self._probes: list[Array] = []
+        self._learnt = sp.csr_array((count, count))
+        self._quiet = 0
         self._can_project = self._projection.is_definite(1.0)
 
     def _next_probe(self, hessian: sp.csr_array | None) -> Array | None:
         direction = self._rng.standard_normal(len(self._sizes)) / np.sqrt(len(self._sizes))
+        before, self._learnt = self._learnt, self._relative(hessian)
         if self._probes:
+            image = self._learnt @ self._probes[-1]
+            news = np.linalg.norm(image - before @ self._probes[-1])
+            # A curvature as large as the known one would show, though a random direction has little of it.
+            self._quiet = self._quiet + 1 if news * np.sqrt(len(image)) < _NEWS * np.linalg.norm(image) else 0
+            if self._quiet == _QUIET_PROBES:
+                return None
             # A little of the random direction goes on where the Krylov space ends.
-            image = self._relative(hessian) @ self._probes[-1]
             direction = image / (np.linalg.norm(image) or 1.0) + 1e-2 * direction
         if self._can_project:
             direction = self._projection.solve(direction)

@@ -12,7 +12,7 @@ from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.sizes import laws
 from scpdecomp.subproblem.sizes.form import ModelScaling, power_of_two
 from scpdecomp.subproblem.sizes.network import Network, Terms
-from scpdecomp.subproblem.sizes.ordinary import is_ordinary, rows_are_ordinary
+from scpdecomp.subproblem.sizes.ordinary import LARGE_OBJECTIVE, is_ordinary, rows_are_ordinary
 from scpdecomp.subproblem.sizes.votes import (
     ABOVE,
     EVIDENCE,
@@ -40,6 +40,8 @@ _BEFORE = 10 * GUESS
 _NEAR_ONE, _ALIKE = 6.0, 3.0
 # They do so only if the rows and the objective are then within this many bits of one.
 _ROWS_NEAR_ONE = 10.0
+# Among more than a few entries of one variable, estimates scatter by this many bits, mostly downwards.
+_FEW, _SCATTER = 8, 8.0
 # An estimate that moves by this many bits with a guess rests on that guess.
 _GUESSED = 5.0
 
@@ -250,14 +252,21 @@ def _coupling_votes(tree: Tree, terms: Terms, copies: Array, has_size: Array, fi
     return [on_terms.only(has_size[terms.cols]), on_constants]
 
 
-def _variable_units(node: Node, sizes: Array) -> Array:
-    """The entries of one variable share a unit if they can, so that its simplex or its ball stays one."""
+def _variable_units(node: Node, sizes: Array, is_coupled: bool) -> Array:
+    """The entries of one variable share a unit if they can, so that its simplex or its ball stays one.
+
+    A unit that is too small by chance holds a trust region back. But the penalties on coupled blocks need each entry's.
+    """
     leaves = node.source.leaves
     sizes = sizes.copy()
     for span in (span for span in leaves.x.spans.values() if span.stop > span.start):
         middle = np.median(sizes[span])
         if largest(sizes[span] - middle) <= _ALIKE:
             sizes[span] = middle
+        elif span.stop - span.start > _FEW and not is_coupled:
+            usual = np.quantile(sizes[span], 0.75)
+            is_usual = (sizes[span] >= usual - _SCATTER) & (sizes[span] <= usual + _SCATTER / 2)
+            sizes[span] = np.where(is_usual, usual, sizes[span])
     units = power_of_two(sizes)
     for index in leaves.x.symmetric():
         roots = power_of_two(sizes[index.diagonal()] / 2)
@@ -300,20 +309,23 @@ def _estimated(
         estimates = (
             _voted(tree, pilots, tried, on_variables, trust, is_generous) if ranks.any(any(tried)) else estimates
         )
-    variables = [_variable_units(node, own[: len(node.first)]) for node, own in zip(tree.nodes, estimates)]
+    is_coupled = tree.coupling is not None
+    variables = [_variable_units(node, own[: len(node.first)], is_coupled) for node, own in zip(tree.nodes, estimates)]
 
     def outcomes_for(variables: list[Array]) -> tuple[list[_Outcome], Array]:
         def outcome(pilot: _Pilot) -> _Outcome:
             network, number = pilot.network, pilot.number
             sizes = network.propagated(np.append(bits(variables[number]), estimates[number][network.n :]), trust)
-            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.values], sizes[pilot.sums])
+            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.values[1:]], sizes[pilot.sums])
 
         outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
         return outcomes, _coupling_sizes(tree, variables, outcomes)
 
     if largest(bits(join(variables, float))) <= _NEAR_ONE:
         outcomes, coupling = outcomes_for([np.ones(len(own)) for own in variables])
-        rows = join([*(own.rows for own in outcomes), coupling], float)
+        objectives = np.array([own.objective for own in outcomes])
+        objectives -= np.clip(objectives, 0.0, bits(LARGE_OBJECTIVE))
+        rows = join([objectives, *(own.rows for own in outcomes), coupling], float)
         if largest(rows[np.isfinite(rows)]) <= _ROWS_NEAR_ONE:
             return None
     outcomes, coupling = outcomes_for(variables)

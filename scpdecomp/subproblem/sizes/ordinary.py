@@ -11,6 +11,8 @@ from scpdecomp.subproblem.sizes.votes import largest_of
 
 # The methods and the solvers cope with numbers within this factor of one.
 ORDINARY = 2.0**8
+# They judge an objective above one by its own size, and so it may be larger by this further factor.
+LARGE_OBJECTIVE = 2.0**6
 
 
 def _within(sizes: Array) -> bool:
@@ -57,14 +59,20 @@ def is_ordinary(model: Model, theta: Array, start: Array) -> bool:
     measure = model.measure
     seen = np.full(model.n, -np.inf)
     for tape, work in zip((model.marks, measure.tape), works_at(model, theta, np.full(model.n, np.nan))):
-        for linear in (tape.stated, *(stage.gather for stage in tape.stages if stage.varies)):
+        stages = [(stage.gather, stage.kernel) for stage in tape.stages if stage.varies]
+        for linear, kernel in [(tape.stated, None), *stages]:
             terms = terms_of(linear, tape.varying, work)
+            if isinstance(kernel, OutsideKernel):
+                # Its constant inputs can be anything. Their effect shows when it is tried.
+                terms.constants[np.bincount(terms.rows, minlength=len(terms.constants)) == 0] = 0.0
             groups = None
             kept = terms.cols < tape.first + model.n
             if linear is tape.stated:
                 groups = np.repeat(np.arange(len(tape.starts) - 1), np.diff(tape.starts))
             if linear is measure.tape.stated:
                 terms.constants[0] = 0.0
+                costs = terms.rows == 0
+                terms.coefficients[costs] /= np.clip(largest(terms.coefficients[costs]) / ORDINARY, 1, LARGE_OBJECTIVE)
                 # A sign constraint says nothing by its coefficient.
                 kept &= (
                     (np.bincount(terms.rows)[terms.rows] > 1) | (terms.constants[terms.rows] != 0) | (terms.rows == 0)
