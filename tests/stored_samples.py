@@ -40,10 +40,22 @@ def many_closed_forms():
     return scp.Separable([scp.Block(cp.Minimize(cp.sum_squares(x - target)))], [x + x[::-1] <= 0.5])
 
 
+def with_a_long_exponent():
+    x = cp.Variable(2, name="x", value=[2.0, 3.0])
+    return scp.Problem(cp.Minimize(cp.sum(cp.power(x, 1.23456789)) + (x[0] * x[1] - 5) ** 2), [x[0] ** 3 * x[1] == 4])
+
+
+def with_a_plain_matrix():
+    X = cp.Variable((2, 2), name="x", value=[[2.0, 1.0], [1.0, 3.0]])
+    return scp.Problem(cp.Minimize(cp.lambda_max(X)), [X[0, 0] * X[1, 1] == 2, X[0, 1] * X[1, 0] == 0.2, X[0, 0] >= 0])
+
+
 # The problems whose runs `auto` began, and the method that it chose for each.
 BEGUN_BY_AUTO = {
     "valley": (lambda: valley()[0], "trust-region"),
     "millimetres": (in_millimetres, "trust-region"),
+    "exponent": (with_a_long_exponent, "trust-region"),
+    "plain-matrix": (with_a_plain_matrix, "trust-region"),
     "matrices": (matrices, "convex-concave"),
     "phase-1": (far_from_feasible, "convex-concave"),
     "overestimated": (overestimated, "inner"),

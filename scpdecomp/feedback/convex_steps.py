@@ -80,7 +80,8 @@ class ConvexSteps:
         gains = [self._structure.gain(self._structure.theta(self._loop.effective(K))) for K in gains]
         usual = gains[:-_ATTEMPTS]
         queue = sorted(usual, key=lambda G: self._note(G).rank())[:2] + gains[len(usual) :]
-        status, message = Claim.LOCALLY_INFEASIBLE, "No start became stable."
+        status: Status | Claim = Claim.LOCALLY_INFEASIBLE
+        message = "No start became stable."
         for G in queue[:_ATTEMPTS]:
             status, message = self._from(G)
             if status is not Claim.LOCALLY_INFEASIBLE:

@@ -17,7 +17,7 @@ class RowFunction:
     """Maps each row of Z to a row of `outputs` numbers. Only the columns in `varying` need derivatives.
 
     `pattern` gives the output and the input of each column that `jacobian` returns. `error` holds the last
-    exception that the user's code raised, which the tape turns into NaN. `sizes` says how large each column is as a rule.
+    exception that the user's code raised, which the tape turns into NaN. `sizes` has each column's usual size.
     """
 
     name: str

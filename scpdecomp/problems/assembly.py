@@ -176,11 +176,13 @@ class Assembly:
 
     def consensus_units(self, tree: Tree) -> Array:
         """Return the units of the rows that equate shared copies, which are those of their variables."""
+        if tree.scaling is None:
+            return np.ones(self.m - self.rows)
         parts = []
-        for id_ in self.consensus if tree.scaling else ():
+        for id_ in self.consensus:
             home, copies = self.holders[id_][0], sum(holder.count for holder in self.holders[id_])
             parts.append(np.tile(tree.scaling.models[home.number].variables[home.leaves.x.spans[id_]], copies - 1))
-        return join(parts, float) if parts else np.ones(self.m - self.rows)
+        return join(parts, float)
 
     def name(self, row: int) -> str:
         if row >= self._tape.size:

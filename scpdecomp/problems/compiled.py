@@ -16,7 +16,7 @@ from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Ending, Keeper, Method, Report, asks_to_stop, cut_short, ended
+from scpdecomp.runtime.driver import Keeper, Method, Report, asks_to_stop, cut_short
 from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.ranks import ALONE
@@ -24,8 +24,9 @@ from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim, Findings, verdict
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.inspection import inspect
 from scpdecomp.structure.judge import Judge
-from scpdecomp.structure.rounds import Round, solve_in_rounds
+from scpdecomp.structure.rounds import Outcome, Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.constraints import Stated
@@ -85,6 +86,19 @@ class _Restarting(NamedTuple):
 
     def resume(self, context: Context, saved: str, last: Report) -> tuple[Any, Report]:
         return self.method.start(dataclasses.replace(context, given=last.x))
+
+
+def _has_other_rows(checkpoint: Checkpoint, model: Model) -> bool:
+    """Whether a stored state is for another compiled form. Format 1 rounded exponents and lacked symmetry rows."""
+
+    def differs() -> bool:
+        run = checkpoint.content.get("run", {"state": None, "reports": []})
+        point = getattr(run["state"], "point", None)
+        if point is not None and len(point.excess) != len(model.measure.owner):
+            return True
+        return any(report.z is not None and len(report.z) != model.form.cones.rows for report in run["reports"])
+
+    return checkpoint.restored(differs)
 
 
 class Compiled:
@@ -261,8 +275,7 @@ class Compiled:
             try:
                 if plan.limits.runs and plan.limits.is_over:
                     cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()
-                    best = self._unsolved(theta, given, *cut_short(cause, plan.limits))
-                    ending = Ending(best, best.status, best.message, [])
+                    ending = self._unsolved(theta, given, *cut_short(cause, plan.limits))
                     break
                 first = checkpoint.scaling(scaling) if checkpoint else scaling()
                 ending = solve_in_rounds(judge, first, set_up, plan.limits, self.sign)
@@ -273,10 +286,9 @@ class Compiled:
             except NoStart as error:
                 if not plan.shared:
                     raise
-                best = self._unsolved(theta, given, *verdict(Claim.LOCALLY_INFEASIBLE, str(error), Findings(False)))
-                ending = Ending(best, best.status, best.message, [])
+                ending = self._unsolved(theta, given, *verdict(Claim.LOCALLY_INFEASIBLE, str(error), Findings(False)))
                 break
-        best, status, message, history, _ = ending
+        best, status, message, history = ending
         if solver.recoveries:
             message += f" The solver needed a second attempt on {solver.recoveries} subproblems."
         seconds["total"] = time.perf_counter() - began
@@ -297,14 +309,21 @@ class Compiled:
             self.directory,
         )
 
+    def is_feasible(self, theta: Array, scaling: Scaling | None, x: Array, tol: float) -> bool:
+        """Whether the judge would call a point feasible, which is in the user's units."""
+        tree = self.tree(theta)
+        tree.rescale(scaling)
+        self.bind(theta)
+        return inspect(tree, x / tree.units(), tol).is_feasible
+
     def _take_compile_time(self) -> float:
         seconds, self._compiling = self._compiling, 0.0
         return seconds
 
-    def _unsolved(self, theta: Array, given: Array, status: Status, message: str) -> Report:
+    def _unsolved(self, theta: Array, given: Array, status: Status, message: str) -> Outcome:
         self.rescale(None)
         point = self.bind(theta).point(np.nan_to_num(given))
-        return Report(point.x, point.value, point.violation, False, status=status, message=message)
+        return Outcome(Report(point.x, point.value, point.violation, False), status, message, [])
 
     def _round(self, plan: Plan, theta: Array, start: int, checkpoint: Checkpoint | None, given: Array) -> Round:
         model, options = self.bind(theta), plan.options
@@ -318,11 +337,17 @@ class Compiled:
             return asks_to_stop(answer)
 
         def whole(state: Any, report: Report) -> Report:
+            if checkpoint and report.z is not None and len(report.z) != model.form.cones.rows:
+                report = dataclasses.replace(report, z=None)
             if report.value == report.value:
                 return report
-            return ended(context.report(model.point(report.x)), report.status, report.message)
+            return dataclasses.replace(
+                context.report(model.point(report.x)), status=report.status, message=report.message
+            )
 
-        method = _Restarting(plan.method) if checkpoint and model.outside else plan.method
+        method = plan.method
+        if checkpoint and (model.outside or _has_other_rows(checkpoint, model)):
+            method = _Restarting(method)
         keeper = Keeper(checkpoint, method=plan.name) if checkpoint else None
         duals = 1.0 if self.scaling is None else model.dual_units
         return Round(method, context, options, units, whole, duals, observe if options.callback else None, keeper)

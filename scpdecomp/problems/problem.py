@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -26,6 +26,7 @@ from scpdecomp.runtime.options import Options, given, require_count
 from scpdecomp.runtime.ranks import Ranks, one_thread
 from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.constraints import state
 from scpdecomp.subproblem.explain import Explanation, explain
 
@@ -143,7 +144,7 @@ class Problem:
         starts : int
             The number of starts: the variables' values first, then random ones. The best result is returned.
         scale : dict, optional
-            ``{variable: size}`` gives a variable's typical size, as a number or an array. It is a hint, and never needed.
+            ``{variable: size}`` gives a variable's typical size, as a number or an array. It is only a hint.
         **options
             The method's own options.
         """
@@ -176,7 +177,7 @@ class Problem:
                     results = [result := self._compiled.run(plan, theta, start, checkpoint=kept)]
                 else:
                     results = self._share(ranks, plan, starts, "start", run, verbose, kept)
-                    result = best_of(results, self._sign, plan.options.feasibility, checkpoint is not None)
+                    result = self._best_of(results, plan, theta, scaling(), checkpoint is not None)
                 if kept:
                     kept.close(result, all(own.status not in UNFINISHED for own in results))
         self._compiled.store(result)
@@ -238,7 +239,7 @@ class Problem:
             if starts == 1:
                 return compiled.run(plan, theta, start, scaling=scaling, thorough=thorough)
             runs = [compiled.run(plan, theta, drawn if k else start, k, None, scaling, thorough) for k in range(starts)]
-            return best_of(runs, self._sign, plan.options.feasibility, checkpoint is not None)
+            return self._best_of(runs, plan, theta, scaling(), checkpoint is not None)
 
         with catching_signals(), np.errstate(all="ignore"):
             kept = self._opened(checkpoint, ranks, table, (method, solver, common, options), starts)
@@ -305,9 +306,8 @@ class Problem:
         backend.check = limits.check
         backend.is_over = lambda: limits.is_over
         sizes = stated_sizes(scale, self._compiled.leaves.x.leaves)
-        return Plan(
-            name, configured, options, backend, limits, shared, sizes and laid_out(sizes, self._compiled.leaves.x)
-        )
+        stated = laid_out(sizes, self._compiled.leaves.x) if sizes else None
+        return Plan(name, configured, options, backend, limits, shared, stated)
 
     def _replanned(self, plan: Plan, method: str, own: Mapping[str, Any]) -> Plan:
         name, configured = choice.choose(method, self._compiled.marking().sites, own)
@@ -343,6 +343,14 @@ class Problem:
         with one_thread():
             results = run_all(ranks, plan, count, unit, run, verbose, kept)
         return self._as_own(results) if results and (ranks.size > 1 or kept) else results
+
+    def _best_of(
+        self, results: list[Result], plan: Plan, theta: Array, scaling: Scaling | None, resumable: bool
+    ) -> Result:
+        tol = plan.options.feasibility
+        is_feasible = partial(self._compiled.is_feasible, theta, scaling, tol=tol)
+        unit = 1.0 if scaling is None else scaling.objective
+        return best_of(results, self._sign, tol, is_feasible, unit, resumable)
 
     def _as_own(self, results: list[Result]) -> list[Result]:
         """Make results from another process answer to this one's variables and constraints."""

@@ -101,12 +101,12 @@ class Run:
         self._engine = call.engine(self._name in _LINEAR)
         self._tree = tree = ranks.agree(lambda: assembly.tree(ranks))
         start = tree.spread([member.start for member in assembly.members], np.nan)
-        stated = sizes and tree.spread([laid_out(sizes, member.leaves.x) for member in assembly.members], np.nan)
+        stated = tree.spread([laid_out(sizes, own.leaves.x) for own in assembly.members], np.nan) if sizes else None
         began = time.perf_counter()
         scaling = call.scaling(self._kept, partial(first_scaling, tree, start, stated))
         self._seconds = np.array([time.perf_counter() - began, 0.0, 0.0])
         self._distribution: Distribution | None = None
-        best, status, message, history, _ = solve_in_rounds(
+        best, status, message, history = solve_in_rounds(
             Judge(tree, start, stated), scaling, self._round, call.limits, assembly.sign
         )
         steps = ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)

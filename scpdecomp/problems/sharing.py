@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from scpdecomp.arrays import Array
 from scpdecomp.problems.compiled import Plan
 from scpdecomp.runtime import saving
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
@@ -59,18 +60,22 @@ def run_all(
     return [results[number] for number in range(count)]
 
 
-def best_of(results: list[Result], sign: float, tol: float, resumable: bool) -> Result:
-    """Prefer feasible points by value, and of nearly equal ones the first that converged.
+def best_of(
+    results: list[Result], sign: float, tol: float, is_feasible: Callable[[Array], bool], unit: float, resumable: bool
+) -> Result:
+    """Prefer feasible points by value, and of nearly equal ones the first that converged. The objective has a `unit`.
 
     A search that a signal cut short says so, as does a `resumable` one that ran out of time.
     """
     proven = [result for result in results if result.status in (Status.UNBOUNDED, Status.INFEASIBLE)]
-    feasible = [result for result in results if result.converged or result.violation <= tol]
+    feasible = [
+        result for result in results if result.converged or (result.violation <= tol and is_feasible(result._x))
+    ]
     if proven:
         best = proven[0]
     elif feasible:
         best = min(feasible, key=lambda result: sign * result.value)
-        near = sign * best.value + tol * max(1.0, abs(best.value))
+        near = sign * best.value + tol * max(min(unit, 1.0), abs(best.value))
         best = next((r for r in feasible if r.converged and sign * r.value <= near), best)
     else:
         best = min(results, key=lambda result: np.nan_to_num(result.violation, nan=np.inf))

@@ -28,14 +28,14 @@ from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.sizes import Sizes, laid_out, stated_sizes
 from scpdecomp.problems.stages import Stages
 from scpdecomp.runtime.checkpoint import Checkpoint, opened
-from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop, nowhere
+from scpdecomp.runtime.driver import Keeper, Report, asks_to_stop, nowhere
 from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.options import Options, configure
 from scpdecomp.runtime.result import Directory, Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.cone_barriers import KINDS
 from scpdecomp.structure.judge import Judge
-from scpdecomp.structure.rounds import Round, solve_in_rounds
+from scpdecomp.structure.rounds import Outcome, Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.blocks.template import template_of
@@ -210,7 +210,8 @@ class Run:
         whole[: len(start)] = start
         if name == "evaluate":
             tree.held = np.arange(len(start))
-        return Judge(tree, whole, sizes and tree.spread([laid_out(sizes, vector) for vector in vectors], np.nan))
+        stated = tree.spread([laid_out(sizes, vector) for vector in vectors], np.nan) if sizes else None
+        return Judge(tree, whole, stated)
 
     def _first_scaling(self, judge: Judge) -> Scaling | None:
         began, scaling = time.perf_counter(), first_scaling(judge.tree, judge.start, judge.stated)
@@ -243,7 +244,9 @@ class Run:
             report, y, margin = Decision(nowhere(context.start)) if state is None else method.finish(context, state)
             self._margin = margin and margin * tree.objective_unit
             self._has_rows = y is not None and tree.is_complete
-            rows = context.all_rows(y) if self._has_rows else np.full(tree.size - len(report.x), np.nan)
+            rows = (
+                np.full(tree.size - len(report.x), np.nan) if y is None or not self._has_rows else context.all_rows(y)
+            )
             x = np.append(report.x, rows if tree.is_complete else np.zeros(len(rows)))
             figures = {
                 "x": x,
@@ -286,11 +289,11 @@ class Run:
             message = context.blame(convex=stages.is_convex) or message
         report = Report(np.append(x, y), stages.sign * inner.value, inner.violation, False, inner.stationarity)
         report.bound = None if inner.bound is None else stages.sign * inner.bound
-        result = self._result(name, Ending(report, inner.status, message, inner.history))
+        result = self._result(name, Outcome(report, inner.status, message, inner.history))
         result.timings = {key: seconds + inner.timings[key] for key, seconds in result.timings.items()}
         return result
 
-    def _result(self, name: str, ending: Ending) -> Result:
+    def _result(self, name: str, ending: Outcome) -> Result:
         stages, source, report, margin = self._stages, self._source, ending.best, self._margin
         count, message, x, directory = source.whole.size, ending.message, report.x, stages.directory(None)
         if name != "mirror-descent" or self._has_rows:

@@ -48,5 +48,6 @@ def _of_copy(node: Node, k: int, x: Array, tol: float) -> str:
     owners = [own.source for number, own in enumerate(model.constraints) if entry in measure.members[number]]
     return (
         f"CVXPY evaluates {describe(owners[0]) if owners else 'the objective'} to {theirs[entry]:.8g} at this point, "
-        f"and scpdecomp to {slab.values[0, entry] * units[entry]:.8g}. The model that was solved may not be the one written."
+        f"and scpdecomp to {slab.values[0, entry] * units[entry]:.8g}. "
+        "The model that was solved may not be the one written."
     )

@@ -85,7 +85,7 @@ class Judge:
     thorough: bool = True
     _renewals: int = 0
     # The last scaling that an iterate suggested, with that iterate.
-    _suggested: Restart | None = None
+    _suggested: tuple[Scaling | None, Array] | None = None
     _asked: set[str] = field(default_factory=set)
     # The violation in the user's units at the last local minimum of it.
     _cornered: float = np.inf
@@ -130,9 +130,9 @@ class Judge:
         if self._renewals >= _MOST_RENEWALS or not np.isfinite(x).all():
             return None
         point = x * self.tree.units()
-        if self._suggested is None or not np.allclose(point, self._suggested.start, rtol=_SAME_SIZE, atol=0.0):
-            self._suggested = Restart(renewed_scaling(self.tree, point), point)
-        scaling = self._suggested.scaling
+        if self._suggested is None or not np.allclose(point, self._suggested[1], rtol=_SAME_SIZE, atol=0.0):
+            self._suggested = renewed_scaling(self.tree, point), point
+        scaling, _ = self._suggested
         if not is_called_for(shift(self.tree.scaling, scaling)):
             return None
         self._renewals += 1

@@ -93,7 +93,7 @@ class Linearization:
         if tree.coupling is not None:
             (self._coupled,) = np.nonzero(~tree.coupling.unequal | (seen.residual > -nearness))
 
-        def own() -> list[tuple[Faces, Array, Any]]:
+        def own() -> list[tuple[Faces, Any, Any]]:
             found = []
             for slab in slabs_at(tree, seen.x):
                 part = _Differentiated(slab, tree.size)
@@ -155,6 +155,24 @@ class Linearization:
 
         return float(self.tree.ranks.total(1, own)[0] + self._direct @ (x - self.x))
 
+    def face_changes(self, x: Array) -> Array | None:
+        """Return how much the faces' values differ at another point."""
+        tree = self.tree
+
+        def own() -> list[tuple[Array, Array]]:
+            found = []
+            for slab, part, faces in zip(slabs_at(tree, x), self._parts, self._own_faces):
+                change = _finite(part.tape.values(slab.work) - part.values.ravel())
+                found.append((faces @ change, part.linking(tree.coupling_units) @ change))
+            return found
+
+        parts = [part for share in tree.ranks.to_leader(own) for part in share]
+        if not parts:
+            return None
+        changes, through_sums = zip(*parts)
+        direct = np.zeros(0) if tree.coupling is None else self._direct_coupling() @ (x - self.x)
+        return join([*changes, sum(through_sums, direct)[self._coupled]], float)
+
     def hessian(self, near: Array | None = None) -> sp.csr_array | None:
         """Return the Lagrangian's. Outside functions learn theirs from each point `near` this one, if they must."""
 
@@ -162,7 +180,9 @@ class Linearization:
             parts = self._parts
             if near is not None:
                 parts = [_Differentiated(slab, self.tree.size) for slab in slabs_at(self.tree, near)]
-            return [part.hessian(*more) for part, *more in zip(parts, self._weights, self._memories)]
+            return [
+                part.hessian(weights, memory) for part, weights, memory in zip(parts, self._weights, self._memories)
+            ]
 
         parts = [part for share in self.tree.ranks.to_leader(own) for part in share]
         return sum(parts[1:], parts[0]) if parts else None

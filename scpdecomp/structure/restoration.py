@@ -34,7 +34,9 @@ def restored(tree: Tree, seen: Inspection, tol: float) -> Inspection:
         return seen
     free = ~tree.integer()
     free[tree.held] = False
-    best, cuts, failures = seen, [], 0
+    best = seen
+    cuts: list[tuple[Faces, Array]] = []
+    failures = 0
     for _ in range(_MOST_STEPS):
         if seen.is_feasible or not seen.is_finite or failures > _MOST_FAILURES:
             break

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from scpdecomp.arrays import Array
 from scpdecomp.runtime.checkpoint import UNFINISHED
-from scpdecomp.runtime.driver import Ending, Keeper, Method, Report, View, drive
+from scpdecomp.runtime.driver import Keeper, Method, Report, View, drive
 from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
@@ -43,9 +43,18 @@ class Round(NamedTuple):
     can_go_on: bool = True
 
 
+class Outcome(NamedTuple):
+    """How the last round ended, with the best point of all rounds."""
+
+    best: Report
+    status: Status
+    message: str
+    history: list[Iteration]
+
+
 def solve_in_rounds(
     judge: Judge, scaling: Scaling | None, set_up: Callable[[Array], Round], limits: Limits, sign: float
-) -> Ending:
+) -> Outcome:
     """`set_up` gets a scaled start. What is returned is in the user's units, but is to be minimised."""
     tree, start = judge.tree, judge.start
     history: list[Iteration] = []
@@ -59,7 +68,7 @@ def solve_in_rounds(
         kept = report if kept is None else _better(kept, report)
         if ruling.restart is None or kept.status in UNFINISHED or (kept is not report and kept.status in _VERDICTS):
             assert isinstance(kept.status, Status)
-            return Ending(kept, kept.status, kept.message, history)
+            return Outcome(kept, kept.status, kept.message, history)
         scaling = ruling.restart.scaling
         start = judge.start if ruling.restart.start is None else ruling.restart.start
 
@@ -67,7 +76,9 @@ def solve_in_rounds(
 def _run(
     judge: Judge, round_: Round, limits: Limits, sign: float, history: list[Iteration], is_first: bool
 ) -> tuple[Ruling, list[Iteration]]:
-    tree, rulings, begun = judge.tree, [], len(history)
+    tree = judge.tree
+    begun = len(history)
+    rulings: list[Ruling] = []
     renewals: list[Restart] = []
 
     def review(state: Any, report: Report, iterations: int) -> Report:

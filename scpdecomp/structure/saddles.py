@@ -7,6 +7,7 @@ higher terms may fall. A direction counts only if a feasible point along it is r
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -115,7 +116,7 @@ def _stiffness(faces: Faces, held: _Held, given: Array, most: float) -> Array:
 
 
 class Escape:
-    """One search at one point. A better point must gain `least_gain`, or from an infeasible one a share of its violation.
+    """One search at one point. A better point must gain `least_gain`, or else a share of the violation.
 
     The first rank does the algebra, in variables that are relative to their sizes. `better` is collective.
     """
@@ -126,6 +127,9 @@ class Escape:
         self._sizes = np.maximum(np.abs(seen.x), 1.0)
         self._sizes[tree.held] = 0.0
         self._rng = np.random.default_rng(0)
+        self._probes: list[Array] = []
+        self._learnt = sp.csr_array((tree.size, tree.size))
+        self._quiet = 0
         self._linear = Linearization(tree, seen, _NEARNESS, tol, with_curvature=True)
         tree.ranks.lead(self._find_multipliers)
         multipliers = None if tree.ranks.rank else self._held.multipliers / self._held.lengths
@@ -151,7 +155,7 @@ class Escape:
                 x = self._seen.x + self._sizes * step
                 if restorations < _MOST_RESTORED and self._curved_change(x, step) < -self._least_gain:
                     restorations += 1
-                    trial = restored(self._tree, inspect(self._tree, x, self._tol), self._tol)
+                    trial = restored(self._tree, inspect(self._tree, self._bent(x, step), self._tol), self._tol)
                     if self._gain(trial) > self._least_gain:
                         return trial
         return None
@@ -159,6 +163,28 @@ class Escape:
     def _curved_change(self, x: Array, step: Array) -> float:
         """Return the Lagrangian's change less its linear part, which is only the error of the multipliers."""
         return self._linear.lagrangian_change(x) - self._tree.ranks.lead(lambda: float(self._residual @ step))
+
+    def _bent(self, x: Array, step: Array) -> Array:
+        """Follow the constraints that hold the point. A straight step would leave an obstacle, and lose the gain."""
+        changes = self._linear.face_changes(x)
+
+        def correction() -> Array:
+            assert changes is not None
+            faces, held = self._linear.faces, self._held
+            is_constraint = ~np.isin(faces.kind, (Kind.TANGENT, Kind.KINK))
+            curved = (changes / held.lengths - held.A @ step) * is_constraint
+            projection, stiffness = self._projection
+            return -projection.solve((stiffness * curved) @ held.A) if projection else np.zeros(len(step))
+
+        return x + self._sizes * self._tree.ranks.lead(correction)
+
+    @cached_property
+    def _projection(self) -> tuple[_Stiffened | None, Array]:
+        """What projects a direction into the constraints that hold the point, and their stiffness in it."""
+        count, most = len(self._sizes), _STIFF * (largest(self._held.multipliers) or 1.0)
+        stiffness = _stiffness(self._linear.faces, self._held, self._given, most) * (_STIFF**2 / most)
+        matrix = _Stiffened(sp.csr_array((count, count)), self._held.A, stiffness)
+        return matrix if matrix.is_definite(1.0) else None, stiffness
 
     def _gain(self, trial: Inspection) -> float:
         if not self._seen.is_feasible:
@@ -174,7 +200,6 @@ class Escape:
         hessian, count = linear.hessian(), min(linear.unknown_curvature(), _MOST_PROBES)
         if not count:
             return hessian
-        ranks.lead(self._prepare_probes)
         for _ in range(count):
             direction = ranks.lead(lambda: self._next_probe(hessian))  # noqa: B023
             if direction is None:
@@ -182,15 +207,6 @@ class Escape:
             x = x + _PROBE * self._sizes * direction / largest(direction)
             hessian = linear.hessian(x)
         return hessian
-
-    def _prepare_probes(self) -> None:
-        count, most = len(self._sizes), _STIFF * (largest(self._held.multipliers) or 1.0)
-        stiffness = _stiffness(self._linear.faces, self._held, self._given, most) * (_STIFF**2 / most)
-        self._projection = _Stiffened(sp.csr_array((count, count)), self._held.A, stiffness)
-        self._probes: list[Array] = []
-        self._learnt = sp.csr_array((count, count))
-        self._quiet = 0
-        self._can_project = self._projection.is_definite(1.0)
 
     def _next_probe(self, hessian: sp.csr_array | None) -> Array | None:
         direction = self._rng.standard_normal(len(self._sizes)) / np.sqrt(len(self._sizes))
@@ -204,8 +220,8 @@ class Escape:
                 return None
             # A little of the random direction goes on where the Krylov space ends.
             direction = image / (np.linalg.norm(image) or 1.0) + 1e-2 * direction
-        if self._can_project:
-            direction = self._projection.solve(direction)
+        if projection := self._projection[0]:
+            direction = projection.solve(direction)
         for probe in self._probes:
             direction -= (probe @ direction) * probe
         length = np.linalg.norm(direction)

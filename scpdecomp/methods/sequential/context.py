@@ -176,7 +176,7 @@ class Context:
     ) -> Report:
         """End the run if it has converged or diverged.
 
-        `settled` says that the steps have become short, and `is_idle` that they can resolve a tiny objective no further.
+        `settled` says that the steps are now short, and `is_idle` that they can resolve a tiny objective no further.
         """
         if report.feasible and settled:
             message, variation = "The optimality conditions hold.", self.floor(origin, point)

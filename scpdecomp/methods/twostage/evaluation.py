@@ -59,7 +59,8 @@ def evaluate(
     (_, number, status), report = min(failures), decision.report
     if status in _WORDS:
         report.value, report.feasible = -math.inf if status is Claim.UNBOUNDED else math.inf, False
-    message = f"Scenario {number} {_WORDS.get(status, 'could not be solved')} at this first stage."
+    words = _WORDS[status] if isinstance(status, Claim) and status in _WORDS else "could not be solved"
+    message = f"Scenario {number} {words} at this first stage."
     return Decision(ended(report, status, message), y)
 
 

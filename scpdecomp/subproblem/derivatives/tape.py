@@ -53,7 +53,7 @@ class Tape:
     `leaves` gives, for each variable and parameter id, where its entries stand in ``[fixed, x]``.
     Callers silence NumPy's warnings: a point outside the domain simply gives NaN or infinity.
 
-    The work vector is ``[1, fixed, x, the kernels' outputs]``, with x from `first` on. It is always in the user's units,
+    The work vector is ``[1, fixed, x, the kernels' outputs]``, with x from `first` on. It is in the user's units,
     as is `stated`, the map from it to the values. After `rescale`, the callers' x and values are not.
     """
 

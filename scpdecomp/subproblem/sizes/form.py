@@ -161,7 +161,7 @@ class _FormSizes:
         return [own.only(np.bincount(own.rows, ~self._has_terms[own.cols], len(own.offset)) == 0) for own in cast]
 
     def _exponential_votes(self, rows: Indices) -> list[Votes]:
-        """An exponential can have any size. Its value at the point tells, if CVXPY's own variables have no part in it."""
+        """An exponential can have any size. Its value at the point tells, unless CVXPY's own variables enter it."""
         model, scaling = self._model, self._scaling
         at = np.full(self._A.shape[1], np.nan)
         at[: model.n] = scaling.point

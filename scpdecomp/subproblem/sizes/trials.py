@@ -8,7 +8,7 @@ from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.sizes.votes import bits
 
-# An input without a value, or at zero, is tried at this share of its size. Inputs are then moved by up to the second share.
+# An input without a value, or at zero, is tried at this share of its size. It then moves by up to the second share.
 _TRIAL_VALUE, _TRIAL_STEP = 0.7, 0.1
 # An input is of its natural size if it changes some value by a share between these.
 _FELT, _VIOLENT = 1e-2, 10.0

@@ -103,7 +103,7 @@ def merged(many: Sequence[Votes]) -> Votes:
 
 
 def weight_below(terms: Array) -> Array:
-    """Return the weight against a term below its sum. Two terms balance each other. Among more, one may well be small."""
+    """Return the weight against a term below its sum. Two terms balance each other. Among more, one may be small."""
     return np.where(terms <= 2, 1.0, 0.5 / np.sqrt(np.maximum(terms - 1, 1)))
 
 
