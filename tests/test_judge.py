@@ -1,6 +1,7 @@
 """Verdicts come from one place, and hold in the user's units."""
 
 import re
+import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -84,6 +85,20 @@ def test_a_disagreement_with_cvxpy_is_never_converged(monkeypatch):
     for result in (problem.solve(), problem.solve_scenarios({level: [0.2, 0.4]})[0]):
         assert result.status == "stalled"
         assert "CVXPY evaluates" in result.message
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_start_near_a_pole_is_left_behind(seed):
+    """The cheapest diameters of three gas pipes in series, whose losses go with the fifth power."""
+    lengths = np.array([6e4, 2.5e4, 4e4])
+    friction = 2e3 * lengths * np.array([70.0, 40.0, 12.0]) ** 2
+    diameters, pressures = cp.Variable(3, nonneg=True), cp.Variable(4, nonneg=True)
+    losses = pressures[:-1] ** 2 - pressures[1:] ** 2 == friction / diameters**5
+    cost = cp.Minimize(lengths @ diameters**1.3)
+    with warnings.catch_warnings(action="error"):
+        assert scp.Problem(cost, [losses, pressures[0] == 8e6, pressures[3] >= 4e6]).solve(seed=seed).converged
+    shape = (friction / lengths) ** (1 / 6.3)
+    assert diameters.value == pytest.approx(shape * (np.sum(friction / shape**5) / 48e12) ** 0.2, rel=1e-3)
 
 
 def test_the_best_of_several_starts_in_tiny_units():

@@ -272,6 +272,7 @@ class Compiled:
         set_up = partial(self._round, plan, theta, start, checkpoint)
         while True:
             judge = Judge(self.tree(theta), given, plan.sizes, thorough=thorough)
+            judge.may_be_held_up = plan.name == "trust-region" and not model.has_matrix_marks
             try:
                 if plan.limits.runs and plan.limits.is_over:
                     cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()

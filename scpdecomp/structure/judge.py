@@ -24,7 +24,7 @@ from scpdecomp.structure.saddles import WORTHWHILE, Escape
 from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling, scaling_of_data, shift
 from scpdecomp.structure.tree import Scaling, Tree
 
-_MOST_RENEWALS = 5
+_MOST_RENEWALS, _MOST_FRESH_STARTS = 5, 3
 # Points that differ by less than this share suggest the same scaling.
 _SAME_SIZE = 0.1
 # Bits by which a scaling can be off: enough to spoil a verdict, and enough to hinder a method.
@@ -76,6 +76,7 @@ class Judge:
     """One for each run from the user's `start`. `stated` has the sizes that the user gave, and `tol` bounds violations.
 
     Unless it is `thorough`, as for most of many scenarios, CVXPY is not asked for its own evaluation.
+    A method that `may_be_held_up` by what it measured at its start gets a fresh one when it stalls or stays infeasible.
     """
 
     tree: Tree
@@ -83,7 +84,10 @@ class Judge:
     stated: Array | None
     tol: float = TOLERANCE
     thorough: bool = True
+    may_be_held_up: bool = False
     _renewals: int = 0
+    _fresh_starts: int = 0
+    _set_out_from: Array | float = np.nan
     # The last scaling that an iterate suggested, with that iterate.
     _suggested: tuple[Scaling | None, Array] | None = None
     _asked: set[str] = field(default_factory=set)
@@ -137,6 +141,17 @@ class Judge:
             return None
         self._renewals += 1
         return Restart(scaling, point)
+
+    def fresh_start(self, x: Array) -> Restart | None:
+        """A method weighs its steps by what it measured at its start. Far from there, that can be what holds it up."""
+        point = x * self.tree.units()
+        if self._fresh_starts >= _MOST_FRESH_STARTS or not np.isfinite(point).all():
+            return None
+        if np.allclose(point, self._set_out_from, atol=0.0):
+            return None
+        self._fresh_starts += 1
+        self._set_out_from = point
+        return Restart(self.tree.scaling, point)
 
     def _measured(self, report: Report, seen: Inspection) -> Report:
         """Return the report with the judge's own figures. Whatever the objective has changed by counts as an error."""
@@ -267,9 +282,8 @@ class Judge:
             return Ruling(report)
         is_solver_error = report.status is Status.SOLVER_ERROR
         restart = self.renewal(report.x, _is_far_off if is_solver_error else is_far_smaller)
-        if restart is None and self._began_far_out(report.x) and self._once("from here"):
-            # The method still judges its steps by what it measured there.
-            restart = Restart(self.tree.scaling, report.x * self.tree.units())
+        if restart is None and (self.may_be_held_up or self._began_far_out(report.x)):
+            restart = self.fresh_start(report.x)
         if restart is None and not is_near:
             restart = self._second_opinion()
         return Ruling(report, restart)

@@ -21,6 +21,8 @@ _PATIENCE = 10
 _EARLY_CLAIMS = 2
 # A single model's scaling is looked at after this many iterations, and whenever their number has doubled.
 _FIRST_REVIEW = 32
+# By then the violation should have fallen to this share of what it was halfway.
+_PROGRESS = 0.25
 _VERDICTS = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE, Status.UNBOUNDED)
 
 
@@ -52,6 +54,24 @@ class Outcome(NamedTuple):
     history: list[Iteration]
 
 
+class _Trail:
+    """The violations of a round's iterates, and the report of the least."""
+
+    nearest: Report
+
+    def __init__(self) -> None:
+        self._least: list[float] = []
+
+    def add(self, report: Report) -> None:
+        if not self._least or report.rank() < self.nearest.rank():
+            self.nearest = report
+        self._least.append(self.nearest.violation)
+
+    def is_stuck(self) -> bool:
+        """Whether the second half of the round has brought feasibility little nearer."""
+        return not self.nearest.feasible and self._least[-1] > _PROGRESS * self._least[len(self._least) // 2]
+
+
 def solve_in_rounds(
     judge: Judge, scaling: Scaling | None, set_up: Callable[[Array], Round], limits: Limits, sign: float
 ) -> Outcome:
@@ -80,6 +100,7 @@ def _run(
     begun = len(history)
     rulings: list[Ruling] = []
     renewals: list[Restart] = []
+    trail = _Trail()
 
     def review(state: Any, report: Report, iterations: int) -> Report:
         if isinstance(report.status, Claim):
@@ -87,12 +108,18 @@ def _run(
             rulings.append(ruling := judge.rule(round_.whole(state, report), is_patient))
             goes_on = ruling.could_go_on and ruling.restart is None and round_.can_go_on and len(rulings) < _PATIENCE
             return replace(report, status=None, feasible=False) if goes_on else report
+        trail.add(report)
         count = iterations - begun
         is_due = count >= _FIRST_REVIEW and count & (count - 1) == 0 and report.status is None
-        if is_due and tree.is_single and (restart := judge.renewal(report.x, is_far_smaller)):
-            renewals.append(restart)
-            return replace(report, status=Status.STALLED, message="The scaling was wrong.")
-        return report
+        if not (is_due and tree.is_single):
+            return report
+        restart = judge.renewal(report.x, is_far_smaller)
+        if restart is None and judge.may_be_held_up and trail.is_stuck():
+            restart = judge.fresh_start(trail.nearest.x)
+        if restart is None:
+            return report
+        renewals.append(restart)
+        return replace(report, status=Status.STALLED, message="The scaling was wrong.")
 
     keeper = round_.keeper and round_.keeper._replace(resumes=is_first, scaling=tree.scaling)
     view = View(sign * tree.objective_unit, round_.units)

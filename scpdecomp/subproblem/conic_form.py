@@ -1,5 +1,6 @@
 """Runs CVXPY's compiler and reads its tensors. No other file depends on how CVXPY stores them."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -36,7 +37,10 @@ class ConicForm:
         self, problem: cp.Problem, columns: dict[int, slice], taken: int, sources: dict[int, slice], inputs: int
     ) -> None:
         try:
-            data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+            with warnings.catch_warnings():
+                # CVXPY also says so of a rational exponent that is exact, and no other power reaches it.
+                warnings.filterwarnings("ignore", r"Power atom .* approximated|.* approximated \(error: 0\.00e")
+                data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
         except (ValueError, AssertionError, NotImplementedError, cp.SolverError) as error:
             raise ModelError(f"CVXPY cannot compile the convex part of this problem: {error!r}") from error
         program = data[cp.settings.PARAM_PROB]

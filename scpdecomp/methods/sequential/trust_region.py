@@ -114,7 +114,8 @@ class TrustRegion:
                 return self.start(context, state.restarts + 1)
             return state, context.end(point, Claim.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE)
         if report.status is None and stuck:
-            finish(report, Status.STALLED, "No step makes progress, but the optimality conditions do not hold.")
+            lacking = "the optimality conditions do not hold" if report.feasible else "the constraints are not met"
+            finish(report, Status.STALLED, f"No step makes progress, but {lacking}.")
 
         near = promised <= _NEAR_NOISE * proposal.noise() or verdict.stationarity <= _NEAR_END
         # Each uphill step uses up the iterates that allowed it, so the merit cannot go round in circles.
