@@ -101,6 +101,15 @@ def test_a_random_start_near_a_pole_is_left_behind(seed):
     assert diameters.value == pytest.approx(shape * (np.sum(friction / shape**5) / 48e12) ** 0.2, rel=1e-3)
 
 
+@pytest.mark.parametrize("watts", [1.0, 1e-7, 1e-13])
+def test_tiny_numbers_that_stand_only_inside_logarithms(watts):
+    """Two links that drown each other out: the stronger one is best off alone."""
+    gains, power = watts * np.array([[3.0, 0.8], [0.9, 1.0]]), cp.Variable(2, value=[0.6, 0.5], bounds=[0, 1])
+    interference = (gains * (1 - np.eye(2))) @ power + 0.02 * watts
+    result = scp.Problem(cp.Maximize(cp.sum(cp.log(gains @ power + 0.02 * watts) - cp.log(interference)))).solve()
+    assert (result.status, result.value) == ("converged", pytest.approx(np.log(151), rel=1e-4))
+
+
 def test_the_best_of_several_starts_in_tiny_units():
     """Of the two wells only the one on the left is deep enough, and the user starts in the other."""
     x = cp.Variable(value=1e-9, bounds=[-2e-9, 2e-9])

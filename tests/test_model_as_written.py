@@ -299,7 +299,7 @@ def test_an_entropy_at_a_singular_matrix():
 # Shapes of size one
 
 
-@pytest.mark.parametrize(("top", "bottom"), itertools.product(ONES, ONES))
+@pytest.mark.parametrize(("top", "bottom"), list(itertools.product(ONES, ONES)))
 def test_quotients_and_products_of_size_one(top, bottom):
     u, v = cp.Variable(top, value=np.full(top, 3.0)), cp.Variable(bottom, value=np.full(bottom, 3.0))
     four, parameter = np.full(bottom, 4.0), cp.Parameter(bottom, value=np.full(bottom, 4.0))

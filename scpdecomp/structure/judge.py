@@ -21,7 +21,7 @@ from scpdecomp.structure.agreement import disagreement
 from scpdecomp.structure.inspection import LEAST_TERMS, ROUNDING, Inspection, inspect
 from scpdecomp.structure.restoration import restored
 from scpdecomp.structure.saddles import WORTHWHILE, Escape
-from scpdecomp.structure.scaling import Shift, cautious_scaling, renewed_scaling, scaling_of_data, shift
+from scpdecomp.structure.scaling import Shift, cautious_scaling, first_scaling, renewed_scaling, scaling_of_data, shift
 from scpdecomp.structure.tree import Scaling, Tree
 
 _MOST_RENEWALS, _MOST_FRESH_STARTS = 5, 3
@@ -151,7 +151,7 @@ class Judge:
             return None
         self._fresh_starts += 1
         self._set_out_from = point
-        return Restart(self.tree.scaling, point)
+        return Restart(first_scaling(self.tree, point, self.stated), point)
 
     def _measured(self, report: Report, seen: Inspection) -> Report:
         """Return the report with the judge's own figures. Whatever the objective has changed by counts as an error."""

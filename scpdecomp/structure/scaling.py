@@ -68,7 +68,10 @@ class _Ballot(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """The sizes that follow from the variables' for one node: of its objective, its rows and its coupling terms."""
+    """The sizes that follow from the variables' for one node: of its objective, its rows and its coupling terms.
+
+    The arguments of its functions count as rows.
+    """
 
     theta: Array
     objective: float
@@ -316,7 +319,8 @@ def _estimated(
         def outcome(pilot: _Pilot) -> _Outcome:
             network, number = pilot.network, pilot.number
             sizes = network.propagated(np.append(bits(variables[number]), estimates[number][network.n :]), trust)
-            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[network.values[1:]], sizes[pilot.sums])
+            rows = join([network.values[1:], *(inputs for _, inputs in network.arguments())])
+            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[rows], sizes[pilot.sums])
 
         outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
         return outcomes, _coupling_sizes(tree, variables, outcomes)
