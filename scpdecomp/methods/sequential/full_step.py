@@ -29,6 +29,8 @@ from scpdecomp.subproblem.model import Point
 
 # With a frozen Jacobian, a stationary point is disturbed by this share of its size.
 _DISTURBANCE = 1e-3
+# Its steps go on to this share of the allowed violation, since the judge would take a Jacobian to remove the rest.
+_FEASIBLE_SHARE = 0.1
 
 
 @stored("linearization")
@@ -153,6 +155,8 @@ class FullStep:
         if report.status is None and largest(d / old.scale) <= 1e-14 and verdict.stationarity >= before.stationarity:
             finish(report, Status.STALLED, "The steps vanish at a point that misses the optimality conditions.")
         if report.status is Claim.OPTIMAL and self.jacobian == "frozen":
+            if _FEASIBLE_SHARE * context.feasibility < new.point.violation < point.violation:
+                return State(new, origin, memory, verdict, was_disturbed), replace(report, status=None)
             if not was_disturbed and (near := self._disturbed(context, origin, new, step, memory)):
                 return State(near, origin, memory, was_disturbed=True), replace(report, status=None)
             report.is_minimum = True
