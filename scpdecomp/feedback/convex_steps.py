@@ -168,6 +168,7 @@ class ConvexSteps:
                 problem, theta = formulate(goal, structure, best[1], slack)
             except np.linalg.LinAlgError as error:
                 return best[1], Status.STALLED, str(error)
+            problem._compiled.is_balanced = True
             seconds = max(course.limits.deadline - time.perf_counter(), 0.0)
             result = problem.solve(
                 self._method,

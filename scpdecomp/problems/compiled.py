@@ -15,6 +15,7 @@ from scpdecomp.arrays import Array, dense, flat, join, largest
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
+from scpdecomp.methods.sequential.convex import Convex, solved_once
 from scpdecomp.runtime.checkpoint import Checkpoint
 from scpdecomp.runtime.driver import Keeper, Method, Report, asks_to_stop, cut_short
 from scpdecomp.runtime.limits import Limits, OutOfTime
@@ -26,7 +27,7 @@ from scpdecomp.runtime.verdict import Claim, Findings, verdict
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.structure.inspection import inspect
 from scpdecomp.structure.judge import Judge
-from scpdecomp.structure.rounds import Outcome, Round, solve_in_rounds
+from scpdecomp.structure.rounds import Outcome, Round, as_stated, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.constraints import Stated
@@ -103,6 +104,9 @@ def _has_other_rows(checkpoint: Checkpoint, model: Model) -> bool:
 
 class Compiled:
     """Compiles when first asked to, and again only if a parameter that is built in by value has changed."""
+
+    # Controller design states its inequalities in balanced coordinates, which a scaling would only upset.
+    is_balanced = False
 
     def __init__(
         self,
@@ -247,7 +251,7 @@ class Compiled:
 
     def first_scaling(self, theta: Array, given: Array, sizes: Array | None) -> Scaling | None:
         self.bind(theta)
-        return first_scaling(self.tree(theta), given, sizes)
+        return None if self.is_balanced else first_scaling(self.tree(theta), given, sizes)
 
     def run(
         self,
@@ -279,7 +283,8 @@ class Compiled:
                     ending = self._unsolved(theta, given, *cut_short(cause, plan.limits))
                     break
                 first = checkpoint.scaling(scaling) if checkpoint else scaling()
-                ending = solve_in_rounds(judge, first, set_up, plan.limits, self.sign)
+                at_once = self._solved_at_once(plan, theta, judge, first)
+                ending = at_once or solve_in_rounds(judge, first, set_up, plan.limits, self.sign)
                 break
             except PatternGrew:
                 model.forget_patterns()
@@ -309,6 +314,24 @@ class Compiled:
             best.z,
             self.directory,
         )
+
+    def _solved_at_once(self, plan: Plan, theta: Array, judge: Judge, scaling: Scaling | None) -> Outcome | None:
+        """Most convex scenarios take one solve, beside which the driver's cost shows. Return None for the others."""
+        options = plan.options
+        if judge.thorough or not isinstance(plan.method, Convex) or options.callback or not options.max_iters:
+            return None
+        began = time.perf_counter()
+        judge.tree.rescale(scaling)
+        judge.tol = options.feasibility
+        model = self.bind(theta)
+        report = solved_once(self.context(model, plan.solver, options, judge.start, 0))
+        if report is None or (report := judge.rule(report).report).status is not Status.CONVERGED:
+            return None
+        plan.limits.runs += 1
+        report = as_stated(judge.tree, report, 1.0 if scaling is None else model.dual_units)
+        figures = self.sign * report.value, report.violation, report.stationarity, largest(report.x)
+        assert isinstance(report.status, Status)
+        return Outcome(report, report.status, report.message, [Iteration(1, *figures, time.perf_counter() - began, {})])
 
     def is_feasible(self, theta: Array, scaling: Scaling | None, x: Array, tol: float) -> bool:
         """Whether the judge would call a point feasible, which is in the user's units."""

@@ -1,9 +1,10 @@
 """The one loop. It owns limits, history, printing, callbacks, checkpoints and the best point."""
 
 import math
+import operator
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,8 +59,15 @@ class Report:
         return (0, self.value) if self.feasible else (1, self.shown_violation)
 
 
+_FIELDS = operator.attrgetter(*(field.name for field in fields(Report)))
+
+
 def ended(report: Report, status: Status | Claim, message: str) -> Report:
-    return replace(report, status=status, message=message)
+    # This takes a fifth of the time of `replace`, which shows in a batch of small scenarios.
+    copy = Report(*_FIELDS(report))
+    copy.status = status
+    copy.message = message
+    return copy
 
 
 def claim_optimal(report: Report, size: float, tol: float, message: str) -> Report:

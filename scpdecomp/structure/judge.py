@@ -13,7 +13,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
-from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.driver import Report, ended
 from scpdecomp.runtime.options import TOLERANCE
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim, Findings, verdict
@@ -300,4 +300,4 @@ def _size_for_gap(report: Report) -> float:
 def _granted(report: Report, findings: Findings) -> Report:
     assert isinstance(report.status, Claim)
     status, message = verdict(report.status, report.message, findings)
-    return replace(report, status=status, message=message)
+    return ended(report, status, message)

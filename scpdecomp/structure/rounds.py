@@ -84,7 +84,7 @@ def solve_in_rounds(
         round_ = set_up(start if scaling is None else start / tree.units())
         judge.tol = round_.options.feasibility
         ruling, history = _run(judge, round_, limits, sign, history, is_first=kept is None)
-        report = _as_stated(tree, ruling.report, round_.duals)
+        report = as_stated(tree, ruling.report, round_.duals)
         kept = report if kept is None else _better(kept, report)
         if ruling.restart is None or kept.status in UNFINISHED or (kept is not report and kept.status in _VERDICTS):
             assert isinstance(kept.status, Status)
@@ -136,7 +136,7 @@ def _run(
     return Ruling(report, renewals[0]) if renewals else judge.rule(report), ending.history
 
 
-def _as_stated(tree: Tree, report: Report, duals: Array | float) -> Report:
+def as_stated(tree: Tree, report: Report, duals: Array | float) -> Report:
     if tree.scaling is None:
         return report
     unit = tree.objective_unit

@@ -51,5 +51,5 @@ def second_look(context: Context, last: Report) -> Report:
         report.status, report.message = cause_of(failure)
     if report.status is None:
         report.status = Status.SOLVER_ERROR
-        report.message = "A block could not be solved at these prices. Rescale the data, or try another method."
+        report.message = "A block could not be solved at these prices. Give sizes with scale=, or try another method."
     return report

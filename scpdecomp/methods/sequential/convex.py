@@ -34,10 +34,19 @@ class State(NamedTuple):
     floor: float = 1.0
 
 
+_UNSOLVED = State(None, 0)
+
+
+def solved_once(context: Context) -> Report | None:
+    """Return the report of the first solve, if that claims to be optimal."""
+    _, report = Convex().step(context, _UNSOLVED)
+    return report if report.status is Claim.OPTIMAL else None
+
+
 @dataclass(frozen=True)
 class Convex:
     def start(self, context: Context) -> tuple[State, Report]:
-        return State(None, 0), Report(np.zeros(context.model.n), np.nan, np.nan, False)
+        return _UNSOLVED, Report(np.zeros(context.model.n), np.nan, np.nan, False)
 
     def step(self, context: Context, state: State) -> tuple[State, Report]:
         model = context.model

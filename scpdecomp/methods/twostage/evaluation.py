@@ -84,7 +84,7 @@ class Evaluation:
             report.stationarity = 0.0
             claim_optimal(report, max(abs(report.value), 1.0), context.tol, "Every scenario is solved.")
         elif report.status is None:
-            report = ended(report, Status.STALLED, "The solver cannot reach this accuracy. Rescale or raise tol.")
+            report = ended(report, Status.STALLED, "The solver cannot reach this accuracy. Raise tol.")
         return decision._replace(report=report), report
 
     def finish(self, context: Context, state: Decision) -> Decision:

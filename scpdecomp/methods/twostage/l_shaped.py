@@ -155,7 +155,7 @@ class LShaped:
         return decision
 
 
-_STUCK = "The cuts no longer improve the model, but the tolerance is not met. Rescale the problem or raise tol."
+_STUCK = "The cuts no longer improve the model, but the tolerance is not met. Raise tol."
 
 
 def _refused(state: State, found: Sweep) -> State:
