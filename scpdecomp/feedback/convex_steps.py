@@ -21,7 +21,7 @@ from scpdecomp.feedback.inequalities import formulate
 from scpdecomp.feedback.race import Course
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED
-from scpdecomp.runtime.driver import Ending, Keeper, Report, asks_to_stop
+from scpdecomp.runtime.driver import Checkpointer, Ending, Report, asks_to_stop
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.saving import packed_history, unpacked_history
@@ -39,9 +39,14 @@ class ConvexSteps:
     """One run. With a direct term D22, it designs the gain that the plant without that term sees."""
 
     def __init__(
-        self, course: Course, method: str, options: Options, solve_options: dict[str, object], keeper: Keeper | None
+        self,
+        course: Course,
+        method: str,
+        options: Options,
+        solve_options: dict[str, object],
+        checkpointer: Checkpointer | None,
     ) -> None:
-        self._keeper, self._name = keeper, ""
+        self._checkpointer, self._name = checkpointer, ""
         self._course, self._method, self._options, self._solve_options = course, method, options, solve_options
         self._goal, self._structure, self._loop = course.goal, course.structure, course.goal.loops[0]
         loops = course.goal.loops + course.goal.limited
@@ -65,8 +70,8 @@ class ConvexSteps:
     def run(self, index: int) -> Ending:
         """Run from the best of the usual starts, or for a later `index` from a random one."""
         course, rng = self._course, np.random.default_rng([self._course.seed, index])
-        self._name = f"{self._keeper and self._keeper.name}, start {index}"
-        stored = self._keeper and self._keeper.checkpoint.content.get(self._name)
+        self._name = f"{self._checkpointer and self._checkpointer.name}, start {index}"
+        stored = self._checkpointer and self._checkpointer.checkpoint.content.get(self._name)
         if stored:
             self._best, self._history = stored["best"], unpacked_history(stored["history"])
             if stored["end"] is not None:
@@ -91,9 +96,9 @@ class ConvexSteps:
 
     def _save(self, end: tuple[Status | Claim, str] | None) -> None:
         """A resumed run goes on from the best gain."""
-        if self._keeper and (self._history or end):
+        if self._checkpointer and (self._history or end):
             stored = {"best": self._best, "history": packed_history(self._history), "end": end}
-            self._keeper.checkpoint.write(lambda: {self._name: stored})
+            self._checkpointer.checkpoint.write(lambda: {self._name: stored})
 
     def _from(self, G: Array) -> tuple[Status | Claim, str]:
         goal = self._goal
@@ -152,7 +157,7 @@ class ConvexSteps:
             if options.verbose:
                 progress.say_iteration(own, self._history[-1] if self._history else None)
             self._history.append(own)
-            if self._keeper and self._keeper.checkpoint.is_due():
+            if self._checkpointer and self._checkpointer.checkpoint.is_due():
                 self._save(None)
             stop = options.callback is not None and asks_to_stop(options.callback(own))
             return stop or enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)

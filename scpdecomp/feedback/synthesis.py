@@ -21,7 +21,7 @@ from scpdecomp.feedback.structure import Structure, augment, matrix_option
 from scpdecomp.problems import identity
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED, opened
-from scpdecomp.runtime.driver import Ending, Keeper, Report, View, asks_to_stop, drive
+from scpdecomp.runtime.driver import Checkpointer, Ending, Report, View, asks_to_stop, drive
 from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.limits import Limits, catching_signals
 from scpdecomp.runtime.options import Options, given, require_count
@@ -187,8 +187,8 @@ class Synthesis:
         if (count or 1) > 1:
             options = dataclasses.replace(options, verbose=False)
 
-        def search(keeper: Keeper | None) -> Ending:
-            steps = course, self._method, options, self._solve_options, keeper if self._ranks.size == 1 else None
+        def search(checkpointer: Checkpointer | None) -> Ending:
+            steps = course, self._method, options, self._solve_options, checkpointer if self._ranks.size == 1 else None
             return min(
                 self._ranks.map(lambda k: ConvexSteps(*steps).run(k), count or 1, "start"),
                 key=lambda ending: ending.best.rank(),
@@ -197,15 +197,17 @@ class Synthesis:
         return self._once(search)
 
     def _raced(self, race: Race, course: Course, options: Options, observe: Any) -> Ending:
-        return self._once(lambda keeper: drive(race, course, options, self._limits, View(), observe, keeper))
+        return self._once(
+            lambda checkpointer: drive(race, course, options, self._limits, View(), observe, checkpointer)
+        )
 
-    def _once(self, search: Callable[[Keeper | None], Ending]) -> Ending:
+    def _once(self, search: Callable[[Checkpointer | None], Ending]) -> Ending:
         """A design is a fixed series of searches, and a checkpoint keeps each under its number."""
         self._searches, kept = self._searches + 1, self._kept
         name = f"search {self._searches}"
         if kept and f"{name} ended" in kept.content:
             return Ending(*kept.content[f"{name} ended"])
-        ending = search(None if kept is None or self._is_cut_short else Keeper(kept, name))
+        ending = search(None if kept is None or self._is_cut_short else Checkpointer(kept, name))
         self._is_cut_short |= ending.status in UNFINISHED
         if kept and not self._is_cut_short:
             kept.write(lambda: {name: None, f"{name} ended": tuple(ending[:4])})

@@ -15,7 +15,7 @@ from scpdecomp.marks.atoms import Mark
 from scpdecomp.marks.total import Total
 from scpdecomp.problems.block import Block
 from scpdecomp.problems.compiled import Compiled
-from scpdecomp.problems.pulled import Pulled
+from scpdecomp.problems.proximal_block import ProximalBlock
 from scpdecomp.problems.scenarios import ScenarioTable
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Directory
@@ -36,7 +36,7 @@ class Member:
         self.sums = range(len(self.stated), len(self.stated) + len(totals))
         summed = [state(cp.Zero(total.summand)) for total in totals]
         self._parts = block.objective.expr, sign, self.stated + summed
-        self._pulled: dict[bytes, Pulled] = {}
+        self._pulled: dict[bytes, ProximalBlock] = {}
         try:
             self.compiled = Compiled(*self._parts, integers=True)
         except ModelError as error:
@@ -56,9 +56,9 @@ class Member:
         self._smooth.rescale(self.compiled.scaling)
         return self._smooth
 
-    def pulled(self, entries: Indices) -> Pulled:
+    def pulled(self, entries: Indices) -> ProximalBlock:
         if entries.tobytes() not in self._pulled:
-            self._pulled[entries.tobytes()] = Pulled(*self._parts[:2], self.stated, self.leaves, entries)
+            self._pulled[entries.tobytes()] = ProximalBlock(*self._parts[:2], self.stated, self.leaves, entries)
         pulled = self._pulled[entries.tobytes()]
         pulled.rescale(self.compiled.scaling)
         return pulled

@@ -17,7 +17,7 @@ from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.methods.sequential.convex import Convex, solved_once
 from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Keeper, Method, Report, asks_to_stop, cut_short
+from scpdecomp.runtime.driver import Checkpointer, Method, Report, asks_to_stop, cut_short
 from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.ranks import ALONE
@@ -372,6 +372,6 @@ class Compiled:
         method = plan.method
         if checkpoint and (model.outside or _has_other_rows(checkpoint, model)):
             method = _Restarting(method)
-        keeper = Keeper(checkpoint, method=plan.name) if checkpoint else None
+        checkpointer = Checkpointer(checkpoint, method=plan.name) if checkpoint else None
         duals = 1.0 if self.scaling is None else model.dual_units
-        return Round(method, context, options, units, whole, duals, observe if options.callback else None, keeper)
+        return Round(method, context, options, units, whole, duals, observe if options.callback else None, checkpointer)

@@ -27,7 +27,7 @@ from scpdecomp.problems.call import Call
 from scpdecomp.problems.distribution import Distribution
 from scpdecomp.problems.sizes import Sizes, laid_out
 from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Keeper, Report, asks_to_stop
+from scpdecomp.runtime.driver import Checkpointer, Report, asks_to_stop
 from scpdecomp.runtime.options import configure
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.solvers.batched.pieces import BlockFailure
@@ -167,6 +167,6 @@ class Run:
             report = final_report(method, context, state, report)
             return dataclasses.replace(report, x=own.collect(report.x))
 
-        keeper = Keeper(self._kept, "run", context.whole, context.own, self._name) if self._kept else None
+        checkpointer = Checkpointer(self._kept, "run", context.whole, context.own, self._name) if self._kept else None
         duals, watch = tree.objective_unit / row_units, options.callback and observe
-        return Round(guarded, context, options, own.units, whole, duals, watch, keeper, method.iterations > 1)
+        return Round(guarded, context, options, own.units, whole, duals, watch, checkpointer, method.iterations > 1)

@@ -93,18 +93,20 @@ class Stages:
         return (1.0, 1.0) if scaling is None else (scaling.models[0].variables, scaling.models[1].variables[self.own])
 
     @cached_property
-    def nearest(self) -> "Tied":
+    def nearest(self) -> "SingleScenario":
         """Finds the first stage, near a given one, at which a scenario is feasible."""
         targets = [cp.Parameter(variable.shape) for variable in self.linked]
         distance = sum((cp.sum_squares(v - target) for v, target in zip(self.linked, targets)), cp.Constant(0.0))
-        return Tied(self, distance, 1.0, [c for problem in self.problems for c in problem.constraints], targets)
+        return SingleScenario(
+            self, distance, 1.0, [c for problem in self.problems for c in problem.constraints], targets
+        )
 
     @cached_property
-    def pinned(self) -> "Tied":
+    def pinned(self) -> "SingleScenario":
         """Solves a scenario at a given first stage."""
         second, targets = self.problems[1], [cp.Parameter(variable.shape) for variable in self.linked]
         pins = [variable == target for variable, target in zip(self.linked, targets)]
-        return Tied(self, second.objective.expr, self.sign, [*second.constraints, *pins], targets)
+        return SingleScenario(self, second.objective.expr, self.sign, [*second.constraints, *pins], targets)
 
     def as_blocks(self, scenarios: Any, probabilities: Array, joint: bool) -> Separable:
         """Return the problem with a copy of one block for each scenario. If `joint`, that includes the first stage."""
@@ -143,7 +145,7 @@ class Stages:
         return Directory(variables, self.first.directory.constraints)
 
 
-class Tied:
+class SingleScenario:
     """A single scenario as an ordinary problem, with a parameter for the value of each first-stage variable in it."""
 
     def __init__(

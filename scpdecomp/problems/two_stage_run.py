@@ -28,7 +28,7 @@ from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.sizes import Sizes, laid_out, stated_sizes
 from scpdecomp.problems.stages import Stages
 from scpdecomp.runtime.checkpoint import Checkpoint, opened
-from scpdecomp.runtime.driver import Keeper, Report, asks_to_stop, nowhere
+from scpdecomp.runtime.driver import Checkpointer, Report, asks_to_stop, nowhere
 from scpdecomp.runtime.fingerprint import Fingerprint
 from scpdecomp.runtime.options import Options, configure
 from scpdecomp.runtime.result import Directory, Iteration, Result
@@ -256,9 +256,11 @@ class Run:
             }
             return dataclasses.replace(report, size=last.size, tol=last.tol, is_minimum=last.is_minimum, **figures)
 
-        keeper, watch = Keeper(kept, method=name) if kept else None, options.callback and observe
+        checkpointer, watch = Checkpointer(kept, method=name) if kept else None, options.callback and observe
         can_go_on = name in ("l-shaped", "barrier")
-        return Round(guarded, context, options, units, whole, context.first.model.dual_units, watch, keeper, can_go_on)
+        return Round(
+            guarded, context, options, units, whole, context.first.model.dual_units, watch, checkpointer, can_go_on
+        )
 
     def _add_seconds(self) -> None:
         if (context := self._running) is not None:

@@ -122,7 +122,7 @@ def _same(x: Array) -> Array:
     return x
 
 
-class Keeper(NamedTuple):
+class Checkpointer(NamedTuple):
     """Keeps one run under a `name` in a checkpoint.
 
     A method's state is stored as it is, unless the method has `save` and `resume`. If a report's x is spread over the
@@ -167,7 +167,7 @@ def drive(
     limits: Limits,
     view: View,
     observe: Callable[[Iteration, Array], Any] | None,
-    keeper: Keeper | None = None,
+    checkpointer: Checkpointer | None = None,
     review: Callable[[Any, Report, int], Report] | None = None,
     history: Sequence[Iteration] = (),
 ) -> Ending:
@@ -177,7 +177,7 @@ def drive(
     """
     ranks, history = limits.ranks, list(history)
     began = time.perf_counter()
-    resumed = keeper and keeper.resume(method, context)
+    resumed = checkpointer and checkpointer.resume(method, context)
     limits.runs += 1
     if resumed:
         state, report, best, history = resumed
@@ -190,15 +190,19 @@ def drive(
     status, message = report.status, report.message
     try:
         while status is None:
-            flags = limits.interrupted, limits.remaining <= 0, keeper is not None and keeper.checkpoint.is_due()
+            flags = (
+                limits.interrupted,
+                limits.remaining <= 0,
+                checkpointer is not None and checkpointer.checkpoint.is_due(),
+            )
             interrupted, late, is_due = flags if ranks.size == 1 else ranks.total(3, lambda: flags)  # noqa: B023
             if len(history) >= options.max_iters:
                 status, message = Status.ITERATION_LIMIT, f"Reached max_iters={options.max_iters}."
                 break
             if interrupted or late:
                 raise KeyboardInterrupt if interrupted else OutOfTime
-            if keeper and is_due:
-                keeper.save(method, context, state, report, best, history)
+            if checkpointer and is_due:
+                checkpointer.save(method, context, state, report, best, history)
             before, limits.stepping = report.x, True
             state, report = method.step(context, state)
             limits.stepping = False
@@ -218,6 +222,6 @@ def drive(
     except (OutOfTime, KeyboardInterrupt) as cause:
         status, message = cut_short(cause, limits)
     limits.stepping = False
-    if keeper and status in UNFINISHED and state is not None and report.status is None:
-        keeper.save(method, context, state, report, best, history)
+    if checkpointer and status in UNFINISHED and state is not None and report.status is None:
+        checkpointer.save(method, context, state, report, best, history)
     return Ending(best, status, message, history, state)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from scpdecomp.arrays import Array
 from scpdecomp.runtime.checkpoint import UNFINISHED
-from scpdecomp.runtime.driver import Keeper, Method, Report, View, drive
+from scpdecomp.runtime.driver import Checkpointer, Method, Report, View, drive
 from scpdecomp.runtime.limits import Limits
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.result import Iteration
@@ -41,7 +41,7 @@ class Round(NamedTuple):
     whole: Callable[[Any, Report], Report]
     duals: Array | float
     observe: Callable[[Iteration, Array], Any] | None = None
-    keeper: Keeper | None = None
+    checkpointer: Checkpointer | None = None
     can_go_on: bool = True
 
 
@@ -121,13 +121,13 @@ def _run(
         renewals.append(restart)
         return replace(report, status=Status.STALLED, message="The scaling was wrong.")
 
-    keeper = round_.keeper and round_.keeper._replace(resumes=is_first, scaling=tree.scaling)
+    checkpointer = round_.checkpointer and round_.checkpointer._replace(resumes=is_first, scaling=tree.scaling)
     view = View(sign * tree.objective_unit, round_.units)
     options = round_.options
     if not round_.can_go_on and options.max_iters == 1:
         # A method of one step takes it in each round.
         options = replace(options, max_iters=begun + 1)
-    ending = drive(round_.method, round_.context, options, limits, view, round_.observe, keeper, review, history)
+    ending = drive(round_.method, round_.context, options, limits, view, round_.observe, checkpointer, review, history)
     if isinstance(ending.status, Claim):
         return rulings[-1], ending.history
     report = round_.whole(ending.state, replace(ending.best, status=ending.status, message=ending.message))

@@ -228,7 +228,7 @@ def _residual(context: Context, x: Array) -> Array:
 
 
 def _judged(context: Context, state: State, report: Report, done: Pass) -> tuple[State, Report]:
-    if context.is_endless(report):
+    if context.is_unbounded(report):
         return state, report
     is_near = report.feasible and report.stationarity <= _wanted(context)
     if is_near and not context.convex:

@@ -176,7 +176,7 @@ class Context:
 
     def refute(self, report: Report, directions: Sequence[Array]) -> None:
         """End the run if the objective has no end, or if the blocks cannot meet some combination of the rows."""
-        if self.is_endless(report):
+        if self.is_unbounded(report):
             return
         for direction in directions:
             d = self.project(direction * (np.abs(direction) > 1e-9 * largest(direction)))
@@ -188,7 +188,7 @@ class Context:
                     f"Most at fault is {self._name(int(np.abs(d * self.limits).argmax()))}."
                 )
 
-    def is_endless(self, report: Report) -> bool:
+    def is_unbounded(self, report: Report) -> bool:
         """End the run if a feasible point has gone out of all proportion to the data, with a falling objective."""
         if not report.value - self._offset < -1e6 * self.floor:
             return False

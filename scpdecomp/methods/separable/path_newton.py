@@ -134,7 +134,7 @@ class PathNewton:
             report = context.judge(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
             is_falling = report.value < state.value - context.size(report.value) / 4
             state = state._replace(checked=at.t, value=report.value)
-            if report.status is None and not context.is_endless(report) and at.t < 1e-6 * wanted and not is_falling:
+            if report.status is None and not context.is_unbounded(report) and at.t < 1e-6 * wanted and not is_falling:
                 _stall(context, report, at)
         if report.status is None and state.iterations % 8 == 7:
             context.refute(report, [newton, at.y] * (not report.feasible and not state.centred))

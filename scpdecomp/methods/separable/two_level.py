@@ -91,7 +91,7 @@ class TwoLevel:
         size = context.size(report.value)
         report.stationarity = (force + float(np.abs(y) @ np.abs(residual))) / size
         coupled = context.report(x, y, report.value, residual).feasible
-        if context.is_endless(report):
+        if context.is_unbounded(report):
             return state, report
         if report.feasible and report.stationarity <= context.tol:
             claim_optimal(report, size, context.tol, "The optimality conditions hold.")

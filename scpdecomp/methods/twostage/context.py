@@ -42,7 +42,7 @@ class Local(Protocol):
     def __call__(self, theta: Array, x: Array, y: Array) -> tuple[Status | Claim, Array, Array]: ...
 
 
-def hopeless(number: int) -> BlockInfeasible:
+def infeasible_scenario(number: int) -> BlockInfeasible:
     return BlockInfeasible(f"Scenario {number} is infeasible for every feasible first stage.")
 
 
@@ -132,7 +132,7 @@ class Context:
         answer = self.engine.solve(program.relaxed().pulled(self.where, x[self.where], price or 1.0))
         if not answer.found:
             infeasible = answer.outcome is Outcome.INFEASIBLE
-            raise hopeless(number) if infeasible else unsolved(f"Scenario {number}", answer.report)
+            raise infeasible_scenario(number) if infeasible else unsolved(f"Scenario {number}", answer.report)
         above, below = answer.z[len(program.b) :].reshape(2, -1)
         return answer, below - above, answer.v[columns[0]]
 
@@ -140,7 +140,7 @@ class Context:
         """Name a scenario that no first stage suits, if there is one."""
         cases = self.source.whole
 
-        def is_hopeless(theta: Array) -> bool:
+        def is_infeasible(theta: Array) -> bool:
             if not convex:
                 status = self.nearest(theta, self.start, self.second_start[self.own])[0]
                 return status in (Claim.INFEASIBLE, Claim.LOCALLY_INFEASIBLE)
@@ -150,7 +150,7 @@ class Context:
         def own() -> list[int]:
             for span in cases.slabs(64):
                 for number, theta in zip(cases.numbers[span].tolist(), cases.thetas(span)):
-                    if self.engine.limits.is_over or is_hopeless(theta):
+                    if self.engine.limits.is_over or is_infeasible(theta):
                         return [number] * (not self.engine.limits.is_over)
             return []
 
@@ -160,7 +160,7 @@ class Context:
         ):
             return FIRST_INFEASIBLE
         found = [number for numbers in self.ranks.gather(own) for number in numbers]
-        return str(hopeless(min(found))) if found else None
+        return str(infeasible_scenario(min(found))) if found else None
 
     def measure(self, x: Array, y: Array, cases: Cases, sampled: bool | None = None) -> Decision:
         """Evaluate the user's problem. A sample also gives a confidence interval."""

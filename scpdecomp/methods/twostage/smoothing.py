@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context, hopeless
+from scpdecomp.methods.twostage.context import Context, infeasible_scenario
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockLocallyInfeasible
 from scpdecomp.solvers.newton.interior_point import Run, centre, follow
@@ -132,7 +132,7 @@ class Smoothing:
             whole[context.where] = x
             status, nearest, variables[context.own] = context.nearest(model.theta, whole, y)
             if status is Claim.INFEASIBLE:
-                raise hopeless(number)
+                raise infeasible_scenario(number)
             if status is Claim.LOCALLY_INFEASIBLE:
                 raise BlockLocallyInfeasible(
                     f"A local search finds no first stage at which scenario {number} is feasible."

@@ -11,7 +11,7 @@ from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import FEASIBILITY
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.stages.cases import Cases
-from scpdecomp.subproblem.stages.recourse import Replies
+from scpdecomp.subproblem.stages.recourse import ScenarioCuts
 
 # A rank ends its pass at this many infeasible scenarios.
 _MOST_REFUSALS = 16
@@ -19,7 +19,7 @@ _MOST_REFUSALS = 16
 _PRICE = 1e3
 
 
-class Refusal(NamedTuple):
+class FeasibilityCut(NamedTuple):
     """A scenario's distance from feasibility, and the slope of that distance in the first stage."""
 
     number: int
@@ -35,14 +35,14 @@ class Sweep(NamedTuple):
     lower: Array
     slope: Array
     y: Array
-    refusals: list[Refusal]
+    refusals: list[FeasibilityCut]
 
 
 def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int = 1, cuts: bool = True) -> Sweep:
     """Raises `BlockUnbounded` if a scenario is unbounded and all are feasible."""
     recourse, where = context.recourse, context.where
     y = np.empty((len(cases.numbers), len(context.own)))
-    refusals: list[Refusal] = []
+    refusals: list[FeasibilityCut] = []
     unbounded: list[int] = []
 
     def own() -> tuple[Array, int]:
@@ -75,8 +75,8 @@ def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int
 
 
 def _repair(
-    context: Context, forms: Forms, number: int, x: Array, replies: Replies, k: int, word: str
-) -> list[Refusal]:
+    context: Context, forms: Forms, number: int, x: Array, replies: ScenarioCuts, k: int, word: str
+) -> list[FeasibilityCut]:
     """Return how far the scenario is from feasible. If it is on the edge, solve it with a little give instead."""
     answer, slope, _ = context.elastic(forms, number, x)
     # A distance counts by what it does to the scenario's rows.
@@ -84,11 +84,11 @@ def _repair(
     if lever * answer.bound > (FEASIBILITY if context.recourse.structure.is_linear else 0.1 * context.tol):
         whole = np.zeros(len(x))
         whole[context.where] = slope
-        return [Refusal(number, lever * answer.bound, lever * whole)]
+        return [FeasibilityCut(number, lever * answer.bound, lever * whole)]
     if context.recourse.structure.integer[context.own].any():
         if replies.failures[k][0] is Outcome.FAILED:
             raise unsolved(f"Scenario {number}", word)
-        return [Refusal(number, 0.0, np.zeros(len(x)))]
+        return [FeasibilityCut(number, 0.0, np.zeros(len(x)))]
     price = _PRICE * (largest(forms.q) + largest(forms.P) * largest(x)) or 1.0
     for factor in (1.0, _PRICE):
         answer, replies.slope[k], replies.v[k] = context.elastic(forms, number, x, factor * price)

@@ -22,7 +22,7 @@ from scpdecomp.subproblem.model import Model
 LEAST_SHARE = 0.1
 
 
-class Pulled(Protocol):
+class ProximalBlock(Protocol):
     """A block with ``|root * x[entries] - shift|^2 / 2`` added to its objective. x is the model's ``x[order]``."""
 
     order: Indices
@@ -46,7 +46,7 @@ class Family(NamedTuple):
     least_weight: float
     numbers: Indices
     slots: Indices
-    pulled: Callable[[Indices], Pulled]
+    pulled: Callable[[Indices], ProximalBlock]
 
     @property
     def masses(self) -> Array:

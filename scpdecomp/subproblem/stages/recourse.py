@@ -31,7 +31,7 @@ from scpdecomp.subproblem.stages.ranges import Ranges
 _SLAB_ENTRIES, _MOST_IN_SLAB = 200_000, 2048
 
 
-class Replies(NamedTuple):
+class ScenarioCuts(NamedTuple):
     """A row for each scenario. The cut is ``lower + slope @ (u - x)``, over the first-stage entries in `where`."""
 
     value: Array
@@ -79,7 +79,7 @@ class Recourse:
     def forms(self, thetas: Array) -> Forms:
         return self._template.forms(thetas, self._bind, np.zeros((len(thetas), self._template.model.n)), 0.0)
 
-    def solve(self, forms: Forms, x: Array, accuracy: float, keys: Indices | None, cuts: bool = True) -> Replies:
+    def solve(self, forms: Forms, x: Array, accuracy: float, keys: Indices | None, cuts: bool = True) -> ScenarioCuts:
         """Without `cuts`, only the values and slopes are of use."""
         (P, A, _, _), v = self.structure, np.zeros(forms.q.shape)
         v[:, self.shared] = x[self.where]
@@ -105,7 +105,7 @@ class Recourse:
             if not np.isfinite(lower).all():
                 self.can_be_inexact = False
                 return self.solve(forms, x, EXACT, keys)
-        return Replies(value, lower, gradient[:, self.shared], v, failures)
+        return ScenarioCuts(value, lower, gradient[:, self.shared], v, failures)
 
     @cached_property
     def _ranges(self) -> Ranges:

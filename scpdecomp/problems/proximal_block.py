@@ -13,7 +13,7 @@ from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.sizes.form import ModelScaling
 
 
-class Pulled:
+class ProximalBlock:
     """`entries` must be sorted."""
 
     def __init__(
