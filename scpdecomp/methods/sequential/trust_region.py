@@ -21,7 +21,7 @@ import numpy as np
 
 from scpdecomp.arrays import largest, scatter
 from scpdecomp.methods.sequential.anderson import MEMORY, History, extrapolated
-from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, Context, Origin, finish
+from scpdecomp.methods.sequential.context import LOCALLY_INFEASIBLE, UNJUDGED, Context, Origin, finish
 from scpdecomp.methods.sequential.descent import leap
 from scpdecomp.methods.sequential.local_model import HESSIANS, local_model
 from scpdecomp.methods.sequential.phase_one import PhaseOne, Search
@@ -41,6 +41,8 @@ _RECENT, _RESTARTS, _PATIENCE = 2, 3, 5
 _NEAR_NOISE, _NEAR_END = 1e3, 1e-4
 # A step that removes this share of the violation did not begin at a minimum of it, whatever the slopes there.
 _ESCAPED = 1e-3
+# A warm start has at least this radius, since the last run may have ended with a tiny one.
+_LEAST_WARM_RADIUS = 0.1
 _PHASE_ONE = PhaseOne(split=True)
 
 
@@ -59,6 +61,17 @@ class TrustRegion:
             return _PHASE_ONE.start(context, attempt)
         point, origin, report = context.begin(attempt)
         return origin and self._first_state(context, point, origin, attempt), report
+
+    def warm_start(self, context: Context, state: State) -> tuple[State, Report]:
+        """Start from `context.given` with the state of an earlier run whose objective was different.
+
+        What that run learnt of the constraints still holds: penalties, multipliers and curvature. What it
+        recorded of the objective is dropped.
+        """
+        point = context.model.point(context.given)
+        radius = max(state.radius, _LEAST_WARM_RADIUS)
+        state = state._replace(point=point, radius=radius, recent=(), verdict=UNJUDGED, idle=0, history=())
+        return state, context.report(point)
 
     def _first_state(self, context: Context, point: Point, origin: Origin, attempt: int) -> State:
         model, weights = context.model, local_model(context).weights()
