@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: test lint docs packaging demo bench
+.PHONY: test quick lint docs packaging demo bench
 
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -q -n 2
+
+quick: .venv/dev.installed
+	$(BIN)/python -m pytest -q -n 2 -m "not slow"
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Run under mpiexec by test_mpi.py. Each rank saves what it saw."""
+"""Run under mpiexec by tests/runtime/test_mpi.py. Each rank saves what it saw."""
 
 import pickle
 import sys

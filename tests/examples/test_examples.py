@@ -23,9 +23,9 @@ EXAMPLES = {
     "hydro_valley": (["--cell", "4000", "--steps", "2"], "Saved hydro_valley.png"),
 }
 RUN_ELSEWHERE = {
-    "controller_design": "test_mpi.py",
-    "optimal_power_flow": "test_power_flow.py",
-    "time_optimal_car": "test_car.py",
+    "controller_design": "runtime/test_mpi.py",
+    "optimal_power_flow": "examples/test_power_flow.py",
+    "time_optimal_car": "examples/test_car.py",
 }
 # These are no scripts, and run as part of the example that imports them.
 MODULES = {"hydro_model": "hydro_valley"}
