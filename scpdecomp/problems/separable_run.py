@@ -14,12 +14,10 @@ from scpdecomp.methods.consensus.admm import Admm
 from scpdecomp.methods.consensus.central import Central
 from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
 from scpdecomp.methods.guard import Guarded
-from scpdecomp.methods.separable.central_path import obstacle
-from scpdecomp.methods.separable.context import Context, Coupling
-from scpdecomp.methods.separable.ending import final_report, second_look
 from scpdecomp.methods.separable.excessive_gap import ExcessiveGap
 from scpdecomp.methods.separable.path_gradient import PathGradient
 from scpdecomp.methods.separable.path_newton import PathNewton
+from scpdecomp.methods.separable.second_look import second_look
 from scpdecomp.methods.separable.two_level import TwoLevel
 from scpdecomp.problems import choice
 from scpdecomp.problems.assembly import Assembly
@@ -30,7 +28,10 @@ from scpdecomp.runtime.checkpoint import Checkpoint
 from scpdecomp.runtime.driver import Checkpointer, Report, asks_to_stop
 from scpdecomp.runtime.options import configure
 from scpdecomp.runtime.result import Iteration, Result
+from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
+from scpdecomp.structure.coupled.blocks import CoupledBlocks, Coupling
+from scpdecomp.structure.coupled.central_path import obstacle
 from scpdecomp.structure.judge import Judge
 from scpdecomp.structure.rounds import Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
@@ -146,12 +147,12 @@ class Run:
             self._name = self._for_convex(own)
         method = configure(self._name, METHODS, self._own_options, COMMON)
         options = self._call.options(method)
-        guarded = Guarded(method, None if getattr(method, "is_firm", False) else second_look)
+        guarded = Guarded(method, second_look if method.has_extreme_prices else None)
         b = -ranks.total(assembly.m, lambda: [own.constant])
         b[: assembly.rows] -= assembly.constant / tree.coupling_units
         row_units = np.append(tree.coupling_units, assembly.consensus_units(tree))
         coupling = Coupling(b, assembly.unequal, assembly.rows, assembly.name, row_units, tree.objective_unit)
-        context = Context(own.share, ranks, coupling, engine, options, own.start, "tol" in self._common)
+        context = CoupledBlocks(own.share, ranks, coupling, engine, options, own.start, "tol" in self._common)
         directory = assembly.directory()
         single = Vector([assembly.holders[id_][0].block._variables[id_] for id_ in assembly.single if options.callback])
 
@@ -164,7 +165,10 @@ class Run:
                 return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
 
         def whole(state: Any, report: Report) -> Report:
-            report = final_report(method, context, state, report)
+            if report.status is not Claim.OPTIMAL and state is not None:
+                report = dataclasses.replace(
+                    method.finish(context, state, report), status=report.status, message=report.message
+                )
             return dataclasses.replace(report, x=own.collect(report.x))
 
         checkpointer = Checkpointer(self._kept, "run", context.whole, context.own, self._name) if self._kept else None

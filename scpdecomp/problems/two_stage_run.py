@@ -16,7 +16,6 @@ from scpdecomp.methods.consensus.admm import Admm
 from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
 from scpdecomp.methods.guard import Guarded
 from scpdecomp.methods.twostage.barrier import Barrier
-from scpdecomp.methods.twostage.context import Context, Decision
 from scpdecomp.methods.twostage.evaluation import Evaluation
 from scpdecomp.methods.twostage.extensive import Extensive
 from scpdecomp.methods.twostage.l_shaped import LShaped
@@ -37,6 +36,7 @@ from scpdecomp.solvers.batched.cone_barriers import KINDS
 from scpdecomp.structure.judge import Judge
 from scpdecomp.structure.rounds import Outcome, Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
+from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks
 from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.stages.first import FirstStage
@@ -67,7 +67,7 @@ class Run:
         self._stages, self._call, seed = stages, call, call.common.get("seed", 0)
         # The seconds spent compiling, solving and differentiating, apart from those of the context that is running.
         self._seconds = np.zeros(3)
-        self._running: Context | None = None
+        self._running: ScenarioBlocks | None = None
         self._margin: float | None = None
         self._has_rows = False
         self._ranks, self._limits = ranks, _ = call.ranks, call.limits
@@ -177,7 +177,7 @@ class Run:
             starts = last._x[len(x) :].reshape(cases.size, len(stages.own))[cases.places]
         return self._driven("evaluate", Evaluation(starts), x, None, None)
 
-    def _context(self, name: str, options: Options, start: Array) -> Context:
+    def _context(self, name: str, options: Options, start: Array) -> ScenarioBlocks:
         """`start` is scaled, and has the first stage and then a scenario's own variables."""
         stages, source = self._stages, self._source
         second = stages.smooth if name == "barrier" else stages.second
@@ -197,8 +197,8 @@ class Run:
             return lambda *values: getattr(stages, kind).solve(engine.conic, quiet, *values)
 
         starts = start[: first.n], start[self._tree.nodes[1].first]
-        own = FirstStage(first), second.bind, source, self._ranks, engine, options.feasibility, options.seed, *starts
-        return Context(*own, tied("nearest"), tied("pinned"))
+        own = FirstStage(first), second.bind, source, self._ranks, engine, options, *starts
+        return ScenarioBlocks(*own, tied("nearest"), tied("pinned"))
 
     def _plant(self, name: str, start: Array, sizes: Sizes | None) -> Judge:
         """Make the tree, and return its judge. `start` is that of the first stage."""

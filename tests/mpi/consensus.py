@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 import scpdecomp as scp
-from scpdecomp.methods.consensus.units import Unit
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import no_answer
+from scpdecomp.structure.coupled.units import Unit
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 from points_on_sphere import points_on_sphere

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.runtime.ranks import Ranks
+from scpdecomp.structure.blocks import Blocks
 
 _DEPTH, _RIDGE = 15, 1e-10
 # Multiples of the last residual: by which the next may grow, and the longest extrapolation.
@@ -29,13 +29,13 @@ class Memory(NamedTuple):
         return Memory(self.images, self.residuals, reach=self.reach)
 
 
-def accelerated(ranks: Ranks, memory: Memory, point: Array, image: Array) -> tuple[Array, Memory, bool]:
+def accelerated(blocks: Blocks, memory: Memory, point: Array, image: Array) -> tuple[Array, Memory, bool]:
     """Return the next point, the memory, and whether this point was kept. One that made things worse is not."""
     residual, (images, residuals, last_image, last_residual, *_) = image - point, memory
     if last_image is not None and last_residual is not None:
         images, residuals = (*images, image - last_image)[-_DEPTH:], (*residuals, residual - last_residual)[-_DEPTH:]
     rows = np.array([*residuals, residual])
-    gram = ranks.total(len(rows) ** 2, lambda: [rows @ rows.T]).reshape(len(rows), -1)
+    gram = blocks.sum(len(rows) ** 2, lambda: [rows @ rows.T]).reshape(len(rows), -1)
     size = math.sqrt(gram[-1, -1])
     if memory.extrapolated and last_image is not None and not size <= _GROWTH * memory.size:
         return last_image, memory._replace(extrapolated=False, reach=max(memory.reach / 4, 1.0)), False
@@ -44,7 +44,7 @@ def accelerated(ranks: Ranks, memory: Memory, point: Array, image: Array) -> tup
     norms = np.sqrt(gram.diagonal()[:-1]) + 1e-300
     system = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
     step = -(np.linalg.solve(system, gram[:-1, -1] / norms) / norms) @ np.array(images)
-    squares, along = ranks.total(2, lambda: [step @ step, step @ residual]).tolist()
+    squares, along = blocks.sum(2, lambda: [step @ step, step @ residual]).tolist()
     length = math.sqrt(squares)
     # A step against the iteration's own direction leads to a saddle point.
     if along < -(size**2):

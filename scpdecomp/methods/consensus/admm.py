@@ -22,11 +22,12 @@ import numpy as np
 from scpdecomp.arrays import Array, largest, scatter
 from scpdecomp.methods.consensus.acceleration import Memory, accelerated
 from scpdecomp.methods.consensus.splittings import Parallel, Pass, Sequential
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
 # beta grows by gamma unless z falls by omega. The inner level ends when its residuals are this share of z.
 _OMEGA, _GAMMA, _INNER_SHARE = 0.9, 1.5, 0.1
@@ -83,14 +84,14 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Admm:
+class Admm(CoupledMethod[State]):
     variant: str = "auto"
     order: str = "parallel"
     accelerate: bool = True
     penalty: float = 1.0
     tolerance: ClassVar[float] = 1e-5
     iterations: ClassVar[int] = 5000
-    is_firm: ClassVar[bool] = True
+    has_extreme_prices: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_choice("variant", self.variant, ("auto", "two-level", "plain", "penalty"))
@@ -98,19 +99,19 @@ class Admm:
         require_flag("accelerate", self.accelerate)
         require_number("penalty", self.penalty, above=0.0)
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        share = context.share
-        x = np.clip(np.nan_to_num(context.start), share.lower, share.upper)
-        variant = self.variant if self.variant != "auto" else "plain" if context.convex else "two-level"
-        splitting = (Parallel if self.order == "parallel" else Sequential)(context, x)
+    def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
+        share = blocks.share
+        x = np.clip(np.nan_to_num(blocks.start), share.lower, share.upper)
+        variant = self.variant if self.variant != "auto" else "plain" if blocks.convex else "two-level"
+        splitting = (Parallel if self.order == "parallel" else Sequential)(blocks, x)
         zero = np.zeros(len(splitting.weights))
         return State(
             splitting, variant, x, splitting.first_memory(x), zero, zero, zero, self.penalty, self.penalty, zero
         ), nowhere(x)
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
+    def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
         splitting, variant, x, memory, z, y, outer, rho, *_ = state
-        accuracy = min(max(1e-2 * state.level, 0.1 * context.tol), 1e-3)
+        accuracy = min(max(1e-2 * state.level, 0.1 * blocks.tol), 1e-3)
         done, w = splitting.sweep(x, memory, z, y, rho, accuracy), splitting.weights
         if variant != "plain":
             z = -((outer + y) / w + rho * done.residual) / (1.5 * rho)
@@ -119,46 +120,46 @@ class Admm:
             w @ part**2 for part in (done.residual, done.residual + z, z, 2 * (y - state.last) / (rho * w), done.moved)
         ]
         terms += [done.residual @ done.residual, np.abs(y) @ np.abs(done.residual)]
-        counts = not splitting.is_replicated or not context.ranks.rank
-        total = context.ranks.total(8, lambda: [np.array(terms) * counts, done.blocks.value])
+        counts = not splitting.is_replicated or blocks.is_first
+        total = blocks.sum(8, lambda: [np.array(terms) * counts, done.solved.value])
         sizes = Residuals._make([*np.sqrt(total[:6]).tolist(), *total[6:].tolist()])
-        report, force = _report(context, state, done, sizes)
-        level = max(force, sizes.priced / context.size(sizes.value))
-        new = state._replace(x=done.blocks.x, memory=done.memory, z=z, y=y, steps=state.steps + 1, level=level)
-        new, report = _judged(context, new._replace(peak=max(state.peak, sizes.moved)), report, done)
+        report, force = _report(blocks, state, done, sizes)
+        level = max(force, sizes.priced / blocks.size(sizes.value))
+        new = state._replace(x=done.solved.x, memory=done.memory, z=z, y=y, steps=state.steps + 1, level=level)
+        new, report = _judged(blocks, new._replace(peak=max(state.peak, sizes.moved)), report, done)
 
         if self.accelerate and self.order == "parallel" and state.steps:
             root = np.sqrt(w)
             before, after = (np.append(root * own.memory, own.y / (rho * root)) for own in (state, new))
-            point, history, is_kept = accelerated(context.ranks, state.history, before, after)
+            point, history, is_kept = accelerated(blocks, state.history, before, after)
             new = _with_slack(
                 new._replace(memory=point[: len(w)] / root, y=point[len(w) :] * rho * root, history=history)
             )
             if not is_kept:
                 return new, report
         if variant == "plain":
-            return _balanced(new, sizes) if context.convex else new, report
-        new = _outer(context, new, sizes, report, force)
+            return _balanced(new, sizes) if blocks.convex else new, report
+        new = _outer(blocks, new, sizes, report, force)
         if new.rho > _PENALTY_RANGE * self.penalty and report.status is None:
             message = "The blocks' disagreement has a local minimum above zero here. Try another start."
             report = ended(report, Claim.LOCALLY_INFEASIBLE, message)
         return new, report
 
-    def save(self, context: Context, state: State) -> dict[str, Any]:
+    def save(self, blocks: CoupledBlocks, state: State) -> dict[str, Any]:
         """The blocks' own solvers and Anderson's method start afresh."""
         splitting, saved = (
             state.splitting,
-            state._asdict() | {"splitting": context.whole(state.splitting.start), "history": None},
+            state._asdict() | {"splitting": blocks.whole(state.splitting.start), "history": None},
         )
         for name in _ON_ENTRIES * (not splitting.is_replicated):
-            saved[name] = context.whole(scatter(splitting.at, getattr(state, name), len(state.x)))
-        return saved | {"x": context.whole(state.x)}
+            saved[name] = blocks.whole(scatter(splitting.at, getattr(state, name), len(state.x)))
+        return saved | {"x": blocks.whole(state.x)}
 
-    def resume(self, context: Context, saved: dict[str, Any]) -> State:
-        context.start = context.own(saved["splitting"])
-        splitting = self.start(context)[0].splitting
-        own = {name: context.own(saved[name])[splitting.at] for name in _ON_ENTRIES * (not splitting.is_replicated)}
-        return State(**saved)._replace(splitting=splitting, x=context.own(saved["x"]), history=Memory(), **own)
+    def resume(self, blocks: CoupledBlocks, saved: dict[str, Any]) -> State:
+        blocks.start = blocks.own(saved["splitting"])
+        splitting = self.start(blocks)[0].splitting
+        own = {name: blocks.own(saved[name])[splitting.at] for name in _ON_ENTRIES * (not splitting.is_replicated)}
+        return State(**saved)._replace(splitting=splitting, x=blocks.own(saved["x"]), history=Memory(), **own)
 
 
 def _with_slack(state: State) -> State:
@@ -168,8 +169,8 @@ def _with_slack(state: State) -> State:
     return state._replace(z=-2 * (state.outer + state.y) / (state.rho * state.splitting.weights))
 
 
-def _outer(context: Context, state: State, sizes: Residuals, report: Report, force: float) -> State:
-    is_stationary, in_turn = force <= 0.5 * _wanted(context), state.splitting.is_replicated
+def _outer(blocks: CoupledBlocks, state: State, sizes: Residuals, report: Report, force: float) -> State:
+    is_stationary, in_turn = force <= 0.5 * _wanted(blocks), state.splitting.is_replicated
     state = state._replace(closest=min(state.closest, sizes.primal))
     crawls = not is_stationary and (report.feasible or (sizes.moved > 2 * state.closest and not in_turn))
     if crawls and _is_due(state.steps, 2) and state.rho > state.first:
@@ -195,50 +196,50 @@ def _outer(context: Context, state: State, sizes: Residuals, report: Report, for
     )
 
 
-def _wanted(context: Context) -> float:
+def _wanted(blocks: CoupledBlocks) -> float:
     """Return the stationarity that counts as converged."""
-    return context.tol if context.convex or context.is_asked else _STATIONARITY
+    return blocks.tol if blocks.convex or blocks.is_asked else _STATIONARITY
 
 
-def _report(context: Context, state: State, done: Pass, sizes: Residuals) -> tuple[Report, float]:
+def _report(blocks: CoupledBlocks, state: State, done: Pass, sizes: Residuals) -> tuple[Report, float]:
     """Also return the largest force, relative to the objective and the multipliers."""
-    blocks, at, share = done.blocks, state.splitting.at, context.share
-    scale = np.maximum(np.abs(blocks.x[at]), context.reach[at])
+    solved, at, share = done.solved, state.splitting.at, blocks.share
+    scale = np.maximum(np.abs(solved.x[at]), blocks.reach[at])
     figures = (
-        blocks.violation,
-        blocks.stated_violation,
-        blocks.stationarity,
+        solved.violation,
+        solved.stated_violation,
+        solved.stationarity,
         *(largest(own * scale) for own in (done.force, share.prices(done.multipliers)[at])),
     )
-    violation, stated, stationarity, force, prices = context.ranks.total(5, lambda: figures, largest=True).tolist()
+    violation, stated, stationarity, force, prices = blocks.max(5, lambda: figures).tolist()
     report, size = (
-        context.report(blocks.x, done.multipliers, sizes.value, _residual(context, blocks.x)),
-        context.size(sizes.value),
+        blocks.report(solved.x, done.multipliers, sizes.value, _residual(blocks, solved.x)),
+        blocks.size(sizes.value),
     )
     report.violation = max(report.violation, violation)
     report.stated_violation = max(report.shown_violation, stated)
-    report.feasible &= violation <= context.tol and (context.convex or sizes.distance <= context.tol)
+    report.feasible &= violation <= blocks.tol and (blocks.convex or sizes.distance <= blocks.tol)
     report.stationarity = max(force / max(size, prices), sizes.priced / size, stationarity)
     report.details = {"consensus": sizes.distance, "penalty": state.rho, "outer": state.updates}
     return report, force / max(size, prices)
 
 
-def _residual(context: Context, x: Array) -> Array:
-    return context.add(1, 0, lambda: [context.share.A @ x])[0] - context.b
+def _residual(blocks: CoupledBlocks, x: Array) -> Array:
+    return blocks.add(1, 0, lambda: [blocks.share.A @ x])[0] - blocks.b
 
 
-def _judged(context: Context, state: State, report: Report, done: Pass) -> tuple[State, Report]:
-    if context.is_unbounded(report):
+def _judged(blocks: CoupledBlocks, state: State, report: Report, done: Pass) -> tuple[State, Report]:
+    if blocks.is_unbounded(report):
         return state, report
-    is_near = report.feasible and report.stationarity <= _wanted(context)
-    if is_near and not context.convex:
+    is_near = report.feasible and report.stationarity <= _wanted(blocks)
+    if is_near and not blocks.convex:
         return state, claim_optimal(
-            report, context.size(report.value), _wanted(context), "The optimality conditions hold."
+            report, blocks.size(report.value), _wanted(blocks), "The optimality conditions hold."
         )
-    if report.feasible and not context.convex:
+    if report.feasible and not blocks.convex:
         value, stationarity, count = state.record
         if (
-            report.value < value - 1e2 * _wanted(context) * context.size(report.value)
+            report.value < value - 1e2 * _wanted(blocks) * blocks.size(report.value)
             or report.stationarity < stationarity / 2
         ):
             return state._replace(
@@ -249,10 +250,10 @@ def _judged(context: Context, state: State, report: Report, done: Pass) -> tuple
                 report, Status.STALLED, "The blocks agree and progress has ended, short of stationarity."
             )
     if is_near and state.steps >= state.next_check:
-        judged = context.judge(report.x, done.multipliers, **report.details)
+        judged = blocks.assess(report.x, done.multipliers, **report.details)
         return state._replace(next_check=int(1.05 * state.steps) + 2), judged
-    if context.convex and not report.feasible and state.steps % _CHECK_EVERY == 0:
-        context.refute(report, [done.multipliers, _residual(context, report.x)])
+    if blocks.convex and not report.feasible and state.steps % _CHECK_EVERY == 0:
+        blocks.refute(report, [done.multipliers, _residual(blocks, report.x)])
     return state, report
 
 

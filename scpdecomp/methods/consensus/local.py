@@ -8,7 +8,6 @@ from scipy.optimize import Bounds, minimize
 from scpdecomp.arrays import Array, Indices, largest, scatter
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
-from scpdecomp.methods.separable.context import Context
 from scpdecomp.methods.sequential.context import UNJUDGED
 from scpdecomp.methods.sequential.context import Context as Sequential
 from scpdecomp.methods.sequential.proposal import State
@@ -22,6 +21,7 @@ from scpdecomp.solvers.batched.pieces import (
     BlockUnbounded,
     block_name,
 )
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 from scpdecomp.subproblem.blocks.share import Family
 from scpdecomp.subproblem.model import Model
 
@@ -49,8 +49,8 @@ class Solved(NamedTuple):
 class Local:
     """`pulled` lists this rank's variables that get a proximal term. Nothing here communicates."""
 
-    def __init__(self, context: Context, pulled: Indices) -> None:
-        self._context, self._share, self._states = context, context.share, dict[int, Any]()
+    def __init__(self, blocks: CoupledBlocks, pulled: Indices) -> None:
+        self._blocks, self._share, self._states = blocks, blocks.share, dict[int, Any]()
         self._share.linearizes, self._nonconvex = False, []
         for family in (family for family in self._share.families if not family.template.convex):
             own = pulled[(pulled >= family.span.start) & (pulled < family.span.stop)] - family.span.start
@@ -73,7 +73,7 @@ class Local:
         for family, entries in (pair for pair in self._nonconvex if block in (None, pair[0].owners[0, 0])):
             rows = (own[family.span].reshape(len(family.thetas), -1) for own in (new, weight, centre))
             for k, (point, w, c) in enumerate(zip(*rows)):
-                self._context.engine.limits.check()
+                self._blocks.engine.limits.check()
                 one = self._one(
                     family, k, entries, point, w[entries] / max(family.weights[k], 1e-12), c[entries], accuracy
                 )
@@ -92,12 +92,12 @@ class Local:
                 return _quasi_newton(model, x, entries, w, c, self._states.setdefault(number, []))
         pulled, root = family.pulled(entries), np.sqrt(w)
         model, given = pulled.bind(family.thetas[k], root, root * c), np.empty(len(x))
-        model.seconds, given[pulled.order], tol = self._share.seconds, x, min(accuracy, 0.1 * self._context.tol)
-        seed = self._context.seed, number
-        context = Sequential(model, self._context.engine.conic, given, accuracy, tol, seed, resolves_zero=False)
+        model.seconds, given[pulled.order], tol = self._share.seconds, x, min(accuracy, 0.1 * self._blocks.tol)
+        seed = self._blocks.seed, number
+        single = Sequential(model, self._blocks.engine.conic, given, accuracy, tol, seed, resolves_zero=False)
         while True:
             try:
-                report = self._iterate(context, number, accuracy)
+                report = self._iterate(single, number, accuracy)
                 break
             except PatternGrew:
                 model.forget_patterns()
@@ -108,19 +108,19 @@ class Local:
         value = report.value - float(w @ (x[entries] - c) ** 2) / 2
         return Solved(x, value, report.violation, report.stationarity, report.shown_violation)
 
-    def _iterate(self, context: Sequential, number: int, accuracy: float) -> Any:
+    def _iterate(self, single: Sequential, number: int, accuracy: float) -> Any:
         state, most = self._states.pop(number, None), _MOST_STEPS
         if state is not None:
             # The objective is new, and what the last run learnt of the constraints still holds.
-            point, radius = context.model.point(context.given), max(state.radius, 0.1)
+            point, radius = single.model.point(single.given), max(state.radius, 0.1)
             state = state._replace(point=point, radius=radius, recent=(), verdict=UNJUDGED, idle=0, history=())
-            report = context.report(point)
+            report = single.report(point)
         else:
-            (state, report), most = _METHOD.start(context), _FIRST_STEPS
+            (state, report), most = _METHOD.start(single), _FIRST_STEPS
         for _ in range(most):
             if report.status is not None or max(report.stationarity, report.violation) <= accuracy:
                 break
-            state, report = _METHOD.step(context, state)
+            state, report = _METHOD.step(single, state)
         if isinstance(state, State):
             self._states[number] = state
         return report

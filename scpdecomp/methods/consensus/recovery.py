@@ -12,8 +12,8 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.consensus.central import solve_together
-from scpdecomp.methods.consensus.units import Unit, at_home
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
+from scpdecomp.structure.coupled.units import Unit, at_home
 from scpdecomp.subproblem.blocks.stacking import stack
 
 _ROUNDS, _NODES, _MOST_ENTRIES, _MOST_FREE = 30, 200, 2_000_000, 1000
@@ -34,18 +34,18 @@ class Incumbent(NamedTuple):
 class Recovery:
     """`whole` masks the slots that are integer. Every method here is collective."""
 
-    def __init__(self, context: Context, units: list[Unit], count: int) -> None:
-        self._context, whole = context, np.zeros(count + 1)
+    def __init__(self, blocks: CoupledBlocks, units: list[Unit], count: int) -> None:
+        self._blocks, whole = blocks, np.zeros(count + 1)
         for unit in units:
             whole[unit.slots[unit.integer[unit.linked]]] = 1
-        self.whole = context.ranks.total(count, lambda: [whole[:count]]) > 0
+        self.whole = blocks.sum(count, lambda: [whole[:count]]) > 0
         figures = sum(unit.placed.forms.A.size for unit in units), sum(unit.tangent is not None for unit in units)
-        self._entries, self._nonlinear = context.add(0, 2, lambda: figures)
-        self.is_discrete = not context.rows and bool(self.whole.all())
+        self._entries, self._nonlinear = blocks.add(0, 2, lambda: figures)
+        self.is_discrete = not blocks.rows and bool(self.whole.all())
 
     def improved(self, units: list[Unit], best: Incumbent, agreed: Array, thorough: bool) -> Incumbent:
-        context, side = self._context, best.side
-        if context.rows:
+        blocks, side = self._blocks, best.side
+        if blocks.rows:
             levels: Sequence[float | None] = ()
         elif self.is_discrete:
             levels = (None,) * (4 if thorough else 1)
@@ -64,7 +64,7 @@ class Recovery:
                 if points is not None and not self.is_discrete:
                     pins = [np.where(unit.integer, v, np.nan) for unit, v in zip(units, points)]
                     best = self._taken(units, best, self._searched(units, pins))
-        if context.rows or (thorough and not (self.is_discrete and math.isfinite(best.value))):
+        if blocks.rows or (thorough and not (self.is_discrete and math.isfinite(best.value))):
             for in_use in (True, False)[: 1 + (thorough or math.isinf(best.value))]:
                 best = self._taken(units, best, self._searched(units, [_agreeing(unit, in_use) for unit in units]))
         return best
@@ -87,7 +87,7 @@ class Recovery:
                         )
             return [min(found, key=lambda one: one[:2])] if found else []
 
-        found = [one for part in self._context.ranks.gather(own) for one in part]
+        found = [one for part in self._blocks.gather(own) for one in part]
         return min(found, key=lambda one: one[:2])[2] if found else None
 
     def _quantile(self, units: list[Unit], level: float) -> Array:
@@ -96,7 +96,7 @@ class Recovery:
         def own() -> list[tuple[Any, ...]]:
             return [(u.slots, u.vertices[u.shares.argmax(), u.linked], np.full(len(u.slots), u.weight)) for u in units]
 
-        wishes = [wish for part in self._context.ranks.gather(own) for wish in part]
+        wishes = [wish for part in self._blocks.gather(own) for wish in part]
         slots, values, weights = (np.concatenate(column) for column in zip(*wishes))
         each = np.split(np.argsort(slots, kind="stable"), np.cumsum(np.bincount(slots))[:-1])[: len(self.whole)]
         return np.array([np.quantile(values[at], level, weights=weights[at], method="inverted_cdf") for at in each])
@@ -109,7 +109,7 @@ class Recovery:
             for unit in (unit for unit in units if unit.number == 0):
                 values, whole = candidate[unit.slots], self.whole[unit.slots]
                 program = stack([unit.placed], len(unit.integer)).scaled(0.0).pulled(unit.linked, values, 1.0)
-                answer = self._context.engine.solve(
+                answer = self._blocks.engine.solve(
                     program.boxed(unit.linked[whole], values[whole], values[whole]), 1e-3
                 )
                 if answer.found:
@@ -117,36 +117,36 @@ class Recovery:
                     found[0][unit.slots] = answer.v[unit.linked]
             return found
 
-        return next((one for part in self._context.ranks.gather(own) for one in part), candidate)
+        return next((one for part in self._blocks.gather(own) for one in part), candidate)
 
     def _fixed(self, units: list[Unit], candidate: Array) -> list[Array] | None:
-        context, points = self._context, []
+        blocks, points = self._blocks, []
 
         def own() -> list[bool]:
             for unit in units:
                 values = candidate[unit.slots]
                 inside = ((values >= unit.lower - 1e-7) & (values <= unit.upper + 1e-7)).all()
-                if not inside or (v := _best_with(context, unit, values)) is None:
+                if not inside or (v := _best_with(blocks, unit, values)) is None:
                     return [True]
                 points.append(v)
             return [False]
 
-        return None if context.ranks.total(1, own)[0] else points
+        return None if blocks.sum(1, own)[0] else points
 
     def _searched(self, units: list[Unit], pins: list[Array]) -> list[Array] | None:
-        context, found = self._context, None
-        free = context.add(0, 1, lambda: [sum(np.isnan(v[unit.integer]).sum() for unit, v in zip(units, pins))])[0]
+        blocks, found = self._blocks, None
+        free = blocks.add(0, 1, lambda: [sum(np.isnan(v[unit.integer]).sum() for unit, v in zip(units, pins))])[0]
         if self._entries > _MOST_ENTRIES or free > _MOST_FREE:
             return None
-        context.ranks.agree(lambda: [unit.refine(unit.point) for unit in units if unit.tangent])
+        blocks.each(lambda: [unit.refine(unit.point) for unit in units if unit.tangent])
         least = math.inf
         for _ in range(_ROUNDS):
-            answer, points = solve_together(context, units, pins, 0.1 * context.tol, _NODES)
+            answer, points = solve_together(blocks, units, pins, 0.1 * blocks.tol, _NODES)
             if not answer.found:
                 break
-            value = context.add(0, 1, lambda: [sum(u.weight * u.refine(v) for u, v in zip(units, points))])[0]  # noqa: B023
+            value = blocks.add(0, 1, lambda: [sum(u.weight * u.refine(v) for u, v in zip(units, points))])[0]  # noqa: B023
             least, found = (value, points) if value < least else (least, found)
-            if not self._nonlinear or least - answer.value <= 0.1 * context.tol * context.size(least):
+            if not self._nonlinear or least - answer.value <= 0.1 * blocks.tol * blocks.size(least):
                 break
         return found
 
@@ -154,15 +154,15 @@ class Recovery:
         """A point counts only as the user's own blocks measure it. The hulls gain it in any case."""
         if points is None:
             return best
-        context = self._context
+        blocks = self._blocks
         for unit, v in zip(units, points):
             unit.add(v)
         if (
-            context.add(0, 1, lambda: [sum(u.weight * u.objective(v)[0] for u, v in zip(units, points))])[0]
+            blocks.add(0, 1, lambda: [sum(u.weight * u.objective(v)[0] for u, v in zip(units, points))])[0]
             >= best.value
         ):
             return best
-        report = context.measure(at_home(context, units, points), None)[0]
+        report = blocks.measure(at_home(blocks, units, points), None)[0]
         return (
             best._replace(x=report.x, value=report.value, violation=report.shown_violation) if report.feasible else best
         )
@@ -177,19 +177,19 @@ def _agreeing(unit: Unit, in_use: bool) -> Array:
     return np.where(unit.integer & (vertices == vertices[0]).all(axis=0), vertices[0], np.nan)
 
 
-def _best_with(context: Context, unit: Unit, values: Array) -> Array | None:
+def _best_with(blocks: CoupledBlocks, unit: Unit, values: Array) -> Array | None:
     """Minimise a unit's objective with its linked variables fixed. A nonlinear one takes rounds of tangents."""
     if not unit.tangent:
-        answer = unit.solve(context.engine, unit.objective(unit.point)[1], 0.1 * context.tol, values)
+        answer = unit.solve(blocks.engine, unit.objective(unit.point)[1], 0.1 * blocks.tol, values)
         return answer.v if answer.found else None
     unit.refine(unit.point)
     least, found = math.inf, None
     for _ in range(_ROUNDS):
-        answer = context.engine.solve(unit.program().boxed(unit.linked, values, values), 0.1 * context.tol)
+        answer = blocks.engine.solve(unit.program().boxed(unit.linked, values, values), 0.1 * blocks.tol)
         if not answer.found:
             break
         value = unit.refine(answer.v[:-1])
         least, found = (value, answer.v[:-1]) if value < least else (least, found)
-        if least - answer.value <= 0.1 * context.tol * abs(least):
+        if least - answer.value <= 0.1 * blocks.tol * abs(least):
             break
     return found

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, join, scatter
-from scpdecomp.methods.consensus.link import Link, largest_by_slot, linked
 from scpdecomp.methods.consensus.local import Local, Solved
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
+from scpdecomp.structure.coupled.link import Link, largest_by_slot, linked
 from scpdecomp.subproblem.variation import typical_sizes
 
 # The first penalty, in multiples of the objective's slope over a variable's size.
@@ -25,7 +25,7 @@ class Pass(NamedTuple):
     optimality conditions miss a `force` on this rank's linked variables.
     """
 
-    blocks: Solved
+    solved: Solved
     memory: Array
     residual: Array
     moved: Array
@@ -33,9 +33,9 @@ class Pass(NamedTuple):
     multipliers: Array
 
 
-def _sizes(context: Context, x: Array) -> tuple[Array, Array, Array, Array]:
+def _sizes(blocks: CoupledBlocks, x: Array) -> tuple[Array, Array, Array, Array]:
     """Return for each variable its size, its objective's slope, its column's norm, and its copy's weight."""
-    share, sizes, slopes, norms, weights = context.share, [], [], [], []
+    share, sizes, slopes, norms, weights = blocks.share, [], [], [], []
     for family, forms in zip(share.families, share.forms):
         template, (P, A, _, _), count = family.template, family.template.structure, len(family.thetas)
         forms, own = template.local(forms), template.own
@@ -60,32 +60,32 @@ def _sizes(context: Context, x: Array) -> tuple[Array, Array, Array, Array]:
 class Parallel:
     """``r = x - copies``, where the copies agree and meet the coupling (Algorithm 1). All blocks are solved at once."""
 
-    def __init__(self, context: Context, x: Array) -> None:
-        self._context, (self.at, slots, self._columns) = context, linked(context)
-        sizes, slopes, norms, weights = (own[self.at] for own in context.ranks.agree(lambda: _sizes(context, x)))
-        slope, mass = context.add(0, 2, lambda: (slopes.sum(), weights @ (slopes > 0)))
+    def __init__(self, blocks: CoupledBlocks, x: Array) -> None:
+        self._blocks, (self.at, slots, self._columns) = blocks, linked(blocks)
+        sizes, slopes, norms, weights = (own[self.at] for own in blocks.each(lambda: _sizes(blocks, x)))
+        slope, mass = blocks.add(0, 2, lambda: (slopes.sum(), weights @ (slopes > 0)))
         # Large coefficients make a variable stiff, unless one of its copies is not.
-        stiffness = np.ones(len(slots)) if context.convex else np.maximum(norms * sizes, 1.0)
-        stiffness = -largest_by_slot(context, slots, -stiffness)
-        sizes = largest_by_slot(context, slots, sizes)
+        stiffness = np.ones(len(slots)) if blocks.convex else np.maximum(norms * sizes, 1.0)
+        stiffness = -largest_by_slot(blocks, slots, -stiffness)
+        sizes = largest_by_slot(blocks, slots, sizes)
         self.weights = _FIRST * weights * (slope / mass if mass else 1.0) * stiffness / sizes
-        self._link, self._local = Link(context, slots, self._columns, self.weights), Local(context, self.at)
-        self._others = sp.csc_array(context.share.A[context.rows :])[:, self.at].maximum(0)
+        self._link, self._local = Link(blocks, slots, self._columns, self.weights), Local(blocks, self.at)
+        self._others = sp.csc_array(blocks.share.A[blocks.rows :])[:, self.at].maximum(0)
         self.is_replicated, self.start = False, x
 
     def first_memory(self, x: Array) -> Array:
         return self._link.project(lambda: x[self.at]).point
 
     def sweep(self, x: Array, copies: Array, z: Array, y: Array, rho: float, accuracy: float) -> Pass:
-        context, penalty = self._context, rho * self.weights
+        blocks, penalty = self._blocks, rho * self.weights
         weight, centre = scatter(self.at, penalty, len(x)), scatter(self.at, copies - z - y / penalty, len(x))
-        blocks = context.ranks.agree(lambda: self._local.solve(x, weight, centre, accuracy))
-        u = blocks.x[self.at] + z + y / penalty
+        solved = blocks.each(lambda: self._local.solve(x, weight, centre, accuracy))
+        u = solved.x[self.at] + z + y / penalty
         new, coupled, _ = self._link.project(lambda: u)
         prices = penalty * (u - new) - rho * coupled @ self._columns
-        multipliers = context.add(1, 0, lambda: [np.append(np.zeros(context.rows), self._others @ prices)])[0]
-        multipliers[: context.rows] = rho * coupled
-        return Pass(blocks, new, blocks.x[self.at] - new, new - copies, penalty * (new - copies), multipliers)
+        multipliers = blocks.add(1, 0, lambda: [np.append(np.zeros(blocks.rows), self._others @ prices)])[0]
+        multipliers[: blocks.rows] = rho * coupled
+        return Pass(solved, new, solved.x[self.at] - new, new - copies, penalty * (new - copies), multipliers)
 
 
 class Sequential:
@@ -94,12 +94,12 @@ class Sequential:
     Each has the proximal term that makes its penalty diagonal, as proximal ADMM allows.
     """
 
-    def __init__(self, context: Context, x: Array) -> None:
-        self._context, share, self.is_replicated, self.start = context, context.share, True, x
+    def __init__(self, blocks: CoupledBlocks, x: Array) -> None:
+        self._blocks, share, self.is_replicated, self.start = blocks, blocks.share, True, x
         self._A, self.at = sp.csc_array(share.A), np.flatnonzero(abs(share.A).sum(axis=0))
-        sizes, slopes, _, weights = context.ranks.agree(lambda: _sizes(context, x))
+        sizes, slopes, _, weights = blocks.each(lambda: _sizes(blocks, x))
         magnitudes = abs(self._A)
-        squares, slope, mass = context.add(
+        squares, slope, mass = blocks.add(
             1,
             2,
             lambda: (
@@ -109,32 +109,35 @@ class Sequential:
             ),
         )
         self.weights = _FIRST * (slope / mass if mass else 1.0) / np.where(squares > 0, squares, 1.0)
-        self._blocks = join([np.full(f.span.stop - f.span.start, f.owners[0, 0]) for f in share.families])
-        self._count, self._diagonal = int(context.largest(lambda: self._blocks.max(initial=0))) + 1, np.zeros(len(x))
+        self._block_numbers = join([np.full(f.span.stop - f.span.start, f.owners[0, 0]) for f in share.families])
+        self._count, self._diagonal = (
+            int(blocks.largest(lambda: self._block_numbers.max(initial=0))) + 1,
+            np.zeros(len(x)),
+        )
         for block in range(self._count):
-            own = self._blocks == block
-            sums = context.add(1, 0, lambda: [magnitudes @ own])[0]  # noqa: B023
+            own = self._block_numbers == block
+            sums = blocks.add(1, 0, lambda: [magnitudes @ own])[0]  # noqa: B023
             self._diagonal[own] = ((self.weights * sums) @ magnitudes)[own]
-        self._local = Local(context, self.at)
+        self._local = Local(blocks, self.at)
 
     def first_memory(self, x: Array) -> Array:
-        return np.zeros(self._context.m)
+        return np.zeros(self._blocks.m)
 
     def sweep(self, x: Array, slack: Array, z: Array, y: Array, rho: float, accuracy: float) -> Pass:
-        context, A, penalty, before = self._context, self._A, rho * self.weights, x
+        blocks, A, penalty, before = self._blocks, self._A, rho * self.weights, x
         weight, seen, parts = rho * self._diagonal, np.zeros(len(x)), []
-        residual = context.add(1, 0, lambda: [A @ x])[0] + slack - context.b
-        moved = np.zeros(context.m)
+        residual = blocks.add(1, 0, lambda: [A @ x])[0] + slack - blocks.b
+        moved = np.zeros(blocks.m)
         for block in range(self._count):
-            own, pull, old = self._blocks == block, (y + penalty * (residual + z)) @ A, x
+            own, pull, old = self._block_numbers == block, (y + penalty * (residual + z)) @ A, x
             centre = x - np.divide(pull, weight, out=np.zeros(len(x)), where=weight > 0)
-            parts.append(context.ranks.agree(lambda: self._local.solve(old, weight, centre, accuracy, block)))  # noqa: B023
+            parts.append(blocks.each(lambda: self._local.solve(old, weight, centre, accuracy, block)))  # noqa: B023
             x = parts[-1].x
-            change = context.add(1, 0, lambda: [A @ (x - old)])[0]  # noqa: B023
+            change = blocks.add(1, 0, lambda: [A @ (x - old)])[0]  # noqa: B023
             seen[own], residual, moved = (pull + weight * (x - before))[own], residual + change, moved + change**2
-        new = np.where(context.unequal, np.maximum(slack - residual - z - y / penalty, 0), 0.0)
+        new = np.where(blocks.unequal, np.maximum(slack - residual - z - y / penalty, 0), 0.0)
         residual += new - slack
-        multipliers: Any = context.project(y + penalty * (residual + z))
-        value = context.share.value(x) if context.share.convex else sum(part.value for part in parts)
-        blocks = Solved(x, value, *np.max([part[2:] for part in parts], axis=0).tolist())
-        return Pass(blocks, new, residual, np.sqrt(moved), (multipliers @ A - seen)[self.at], multipliers)
+        multipliers: Any = blocks.project(y + penalty * (residual + z))
+        value = blocks.share.value(x) if blocks.share.convex else sum(part.value for part in parts)
+        solved = Solved(x, value, *np.max([part[2:] for part in parts], axis=0).tolist())
+        return Pass(solved, new, residual, np.sqrt(moved), (multipliers @ A - seen)[self.at], multipliers)

@@ -24,13 +24,14 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.methods.separable.metric import Metric, balanced_columns, metric_for
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import EXACT
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
 VARIANTS = ("two-primal", "two-dual", "switching-1", "switching-2", "strongly-convex")
 # A round ends when its residual has fallen to this share, or when it has taken this share of all iterations.
@@ -74,11 +75,11 @@ class Pair(NamedTuple):
 class Scheme:
     """The steps of one round. Without `values`, the objective is not evaluated."""
 
-    def __init__(self, context: Context, round_: Round, accuracy: float = EXACT, values: bool = True) -> None:
-        self._context, self._round, self._accuracy, self._values = context, round_, accuracy, values
+    def __init__(self, blocks: CoupledBlocks, round_: Round, accuracy: float = EXACT, values: bool = True) -> None:
+        self._blocks, self._round, self._accuracy, self._values = blocks, round_, accuracy, values
 
     def _ascend(self, y: Array, residual: Array, length: float) -> Array:
-        return self._context.project(y + length * self._round.metric.rows * residual)
+        return self._blocks.project(y + length * self._round.metric.rows * residual)
 
     def _distance(self, x: Array) -> float:
         if self._round.proximal is not None and self._values:
@@ -88,7 +89,7 @@ class Scheme:
 
     def _solve(self, y: Array, weight: Array, centre: Array, old: Pair | None, tau: float, last: bool = True) -> Pair:
         """Solve the blocks and mix the answer into `old`, in one collective call. The residual is the answer's."""
-        context, share, kept = self._context, self._context.share, []
+        blocks, share, kept = self._blocks, self._blocks.share, []
 
         def own() -> tuple[Array, float, float]:
             with share.timed("solver"):
@@ -102,9 +103,9 @@ class Scheme:
             with share.timed("derivatives"):
                 return row, share.value(x) if last and self._values else 0.0, distance
 
-        row, value, distance = context.add(1, 2, own)
+        row, value, distance = blocks.add(1, 2, own)
         moved = distance if old is None else ((1 - tau) * math.sqrt(old.moved) + tau * math.sqrt(distance)) ** 2
-        return Pair(kept[0], y, row - context.b, value, moved, 0.0, 0.0, distance)
+        return Pair(kept[0], y, row - blocks.b, value, moved, 0.0, 0.0, distance)
 
     def _minimiser(self, y: Array, beta1: float, old: Pair | None = None, tau: float = 1.0, last: bool = True) -> Pair:
         metric, centre, _, _, proximal = self._round
@@ -183,7 +184,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ExcessiveGap:
+class ExcessiveGap(CoupledMethod[State]):
     variant: str = "two-dual"
     inexact: bool = False
     restarts: bool = True
@@ -195,27 +196,27 @@ class ExcessiveGap:
         require_flag("inexact", self.inexact)
         require_flag("restarts", self.restarts)
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        columns, y = balanced_columns(context), np.zeros(context.m)
+    def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
+        columns, y = balanced_columns(blocks), np.zeros(blocks.m)
         if self.variant == "strongly-convex":
-            moduli, zero = context.ranks.agree(lambda: _moduli(context, columns > 0)), np.zeros(len(columns))
-            round_ = Round(metric_for(context, moduli), zero, y, proximal=zero)
+            moduli, zero = blocks.each(lambda: _moduli(blocks, columns > 0)), np.zeros(len(columns))
+            round_ = Round(metric_for(blocks, moduli), zero, y, proximal=zero)
         else:
-            metric = metric_for(context, columns)
-            centre = context.ranks.agree(lambda: _first_centre(context, columns))
-            round_ = Round(metric, centre, y, _first_balance(context, metric, centre))
-        scheme = Scheme(context, round_)
+            metric = metric_for(blocks, columns)
+            centre = blocks.each(lambda: _first_centre(blocks, columns))
+            round_ = Round(metric, centre, y, _first_balance(blocks, metric, centre))
+        scheme = Scheme(blocks, round_)
         pair = scheme.first()
-        return State(round_, pair, columns, scheme.error(pair)), context.report(
+        return State(round_, pair, columns, scheme.error(pair)), blocks.report(
             pair.x, pair.y, pair.value, pair.residual
         )
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
+    def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
         round_, pair, iterations = state.round, state.pair, state.iterations + 1
-        scheme = Scheme(context, round_, self._accuracy(context, state))
+        scheme = Scheme(blocks, round_, self._accuracy(blocks, state))
         if self.restarts and is_over(scheme, pair, state.first_error, iterations):
-            round_ = _recentred(context, state)
-            scheme = Scheme(context, round_, self._accuracy(context, state))
+            round_ = _recentred(blocks, state)
+            scheme = Scheme(blocks, round_, self._accuracy(blocks, state))
             pair = scheme.first()
             state = state._replace(first_error=scheme.error(pair))
         elif self.variant == "two-primal" or (self.variant.startswith("switching") and pair.steps % 2 == 0):
@@ -223,29 +224,29 @@ class ExcessiveGap:
         else:
             pair = scheme.dual_step(pair, damped=self.variant in ("two-dual", "switching-1"))
 
-        report = context.report(pair.x, pair.y, pair.value, pair.residual, beta1=pair.beta1, beta2=pair.beta2)
+        report = blocks.report(pair.x, pair.y, pair.value, pair.residual, beta1=pair.beta1, beta2=pair.beta2)
         if report.feasible and iterations >= state.next_check:
-            report = context.judge(pair.x, pair.y, **report.details)
+            report = blocks.assess(pair.x, pair.y, **report.details)
             state = state._replace(next_check=iterations + max(4, iterations // 16))
         if iterations >= state.next_doubt and report.status is None:
             stuck = not report.feasible and report.violation > state.violation_then / 2
-            context.refute(report, [round_.metric.rows * pair.residual, pair.y] * stuck)
+            blocks.refute(report, [round_.metric.rows * pair.residual, pair.y] * stuck)
             state = state._replace(next_doubt=2 * iterations, violation_then=report.violation)
         return state._replace(round=round_, pair=pair, iterations=iterations), report
 
-    def save(self, context: Context, state: State) -> State:
-        return _converted(state, context.whole)
+    def save(self, blocks: CoupledBlocks, state: State) -> State:
+        return _converted(state, blocks.whole)
 
-    def resume(self, context: Context, saved: State) -> State:
-        return _converted(saved, context.own)
+    def resume(self, blocks: CoupledBlocks, saved: State) -> State:
+        return _converted(saved, blocks.own)
 
-    def _accuracy(self, context: Context, state: State) -> float:
+    def _accuracy(self, blocks: CoupledBlocks, state: State) -> float:
         """Lemma 7.7.2: the blocks' errors may add a share tau of the smoothing's own to the gap in each step."""
         if not self.inexact:
             return EXACT
         pair = state.pair
         smoothing = state.first_error**2 if state.round.proximal is not None else pair.beta1 * pair.farthest
-        allowed = _largest_step(pair.beta1 * pair.beta2) ** 2 * smoothing / (16 * context.size(pair.value))
+        allowed = _largest_step(pair.beta1 * pair.beta2) ** 2 * smoothing / (16 * blocks.size(pair.value))
         # The solver's own noise moves x, and must not pass for progress: the errors of all steps have a finite sum.
         allowed = min(allowed, 1e-2 / (1 + state.iterations) ** 2, 1e-3)
         return 10.0 ** math.floor(math.log10(max(allowed, EXACT)))
@@ -259,52 +260,52 @@ def _converted(state: State, convert: Callable[[Array], Array]) -> State:
     return state._replace(round=new, pair=state.pair._replace(x=convert(state.pair.x)), columns=convert(state.columns))
 
 
-def _moduli(context: Context, coupled: Array) -> Array:
-    moduli = context.share.moduli() * coupled
+def _moduli(blocks: CoupledBlocks, coupled: Array) -> Array:
+    moduli = blocks.share.moduli() * coupled
     if (flat := coupled & (moduli == 0)).any():
         raise ModelError(
-            f"{block_name(*context.share.owner(int(flat.argmax())))} has no quadratic term that makes it strongly "
+            f"{block_name(*blocks.share.owner(int(flat.argmax())))} has no quadratic term that makes it strongly "
             "convex in its coupled variables. Use variant='two-dual'."
         )
     return moduli
 
 
-def _first_centre(context: Context, columns: Array) -> Array:
+def _first_centre(blocks: CoupledBlocks, columns: Array) -> Array:
     """Return the user's start, or else the blocks' own minimisers, or else a point near zero."""
-    share, zero = context.share, np.zeros(context.share.size)
-    if not np.isnan(context.start).any():
-        return context.start
+    share, zero = blocks.share, np.zeros(blocks.share.size)
+    if not np.isnan(blocks.start).any():
+        return blocks.start
     with contextlib.suppress(BlockFailure):
         alone = share.solve(zero, zero, None)
-        if (np.isfinite(share.upper - share.lower) | (np.abs(alone) <= 1e3 * context.reach)).all():
+        if (np.isfinite(share.upper - share.lower) | (np.abs(alone) <= 1e3 * blocks.reach)).all():
             return alone
-    weight = (columns > 0) * (1 + context.coefficients) / (context.n * context.needed**2)
-    return share.solve(zero, weight, np.nan_to_num(context.start))
+    weight = (columns > 0) * (1 + blocks.coefficients) / (blocks.n * blocks.needed**2)
+    return share.solve(zero, weight, np.nan_to_num(blocks.start))
 
 
-def _first_balance(context: Context, metric: Metric, centre: Array) -> float:
+def _first_balance(blocks: CoupledBlocks, metric: Metric, centre: Array) -> float:
     """Guess the ratio of the distances that y and x have to go, from the objective's slopes and the residual."""
-    row, weights = context.add(1, 1, lambda: (context.share.A @ centre, metric.columns.sum()))
-    excess = context.excess(row - context.b)
-    distance, usual = math.sqrt(excess @ (metric.rows * excess)), context.typical * math.sqrt(weights)
+    row, weights = blocks.add(1, 1, lambda: (blocks.share.A @ centre, metric.columns.sum()))
+    excess = blocks.excess(row - blocks.b)
+    distance, usual = math.sqrt(excess @ (metric.rows * excess)), blocks.typical * math.sqrt(weights)
     if distance <= _MET * usual:
         distance = usual
-    slope = context.coefficients / math.sqrt(weights) if weights else 0.0
+    slope = blocks.coefficients / math.sqrt(weights) if weights else 0.0
     return slope / distance if slope else 1.0
 
 
-def _recentred(context: Context, state: State) -> Round:
+def _recentred(blocks: CoupledBlocks, state: State) -> Round:
     old, pair = state.round, state.pair
     if old.proximal is not None:
         return old._replace(y=pair.y)
     # Variables that have stood still are given more weight, which lets the multipliers take longer steps.
     travelled = np.abs(pair.x - old.x) * np.sqrt(state.columns)
-    total, count = context.add(0, 2, lambda: (travelled.sum(), np.count_nonzero(state.columns)))
+    total, count = blocks.add(0, 2, lambda: (travelled.sum(), np.count_nonzero(state.columns)))
     metric = old.metric
     if total > 0:
         wanted = state.columns / (0.5 + travelled * (count / total))
-        metric = metric_for(context, np.sqrt(wanted * metric.columns))
-    (primal,) = context.add(0, 1, lambda: [metric.columns @ (pair.x - old.x) ** 2])
+        metric = metric_for(blocks, np.sqrt(wanted * metric.columns))
+    (primal,) = blocks.add(0, 1, lambda: [metric.columns @ (pair.x - old.x) ** 2])
     dual = float(((pair.y - old.y) ** 2 / metric.rows).sum())
     ratio = math.sqrt(dual / primal) / old.balance if primal else 100.0 if dual else 1.0
     return Round(metric, pair.x, pair.y, old.balance * math.sqrt(min(max(ratio, 0.01), 100.0)))

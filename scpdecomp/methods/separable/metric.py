@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.separable.context import Context
 from scpdecomp.runtime.records import stored
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
 _LANCZOS_STEPS, _MARGIN = 20, 1.05
 
@@ -25,29 +25,29 @@ def reciprocal(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
 
 
-def _squares(context: Context) -> Array:
-    return context.share.A.power(2) if sp.issparse(context.share.A) else context.share.A**2
+def _squares(blocks: CoupledBlocks) -> Array:
+    return blocks.share.A.power(2) if sp.issparse(blocks.share.A) else blocks.share.A**2
 
 
-def balanced_columns(context: Context) -> Array:
+def balanced_columns(blocks: CoupledBlocks) -> Array:
     """Return weights that even out the norms of the matrix's rows and columns."""
-    squares, columns = _squares(context), np.ones(context.share.size)
+    squares, columns = _squares(blocks), np.ones(blocks.share.size)
     for _ in range(2):
         inverse = reciprocal(columns)
-        columns = squares.T @ reciprocal(context.add(1, 0, lambda: [squares @ inverse])[0])  # noqa: B023
+        columns = squares.T @ reciprocal(blocks.add(1, 0, lambda: [squares @ inverse])[0])  # noqa: B023
     return columns
 
 
-def metric_for(context: Context, columns: Array) -> Metric:
+def metric_for(blocks: CoupledBlocks, columns: Array) -> Metric:
     """Scale each row to the same length, and then all of them by the norm of the matrix."""
-    share, inverse = context.share, reciprocal(columns)
-    lengths = context.add(1, 0, lambda: [_squares(context) @ inverse])[0]
+    share, inverse = blocks.share, reciprocal(columns)
+    lengths = blocks.add(1, 0, lambda: [_squares(blocks) @ inverse])[0]
     root = np.sqrt(reciprocal(lengths) + (lengths == 0))
 
     def product(v: Array) -> Array:
-        return root * context.add(1, 0, lambda: [share.A @ (inverse * share.prices(root * v))])[0]
+        return root * blocks.add(1, 0, lambda: [share.A @ (inverse * share.prices(root * v))])[0]
 
-    return Metric(columns, root**2 / max(largest_eigenvalue(product, context.m), 1.0))
+    return Metric(columns, root**2 / max(largest_eigenvalue(product, blocks.m), 1.0))
 
 
 def largest_eigenvalue(product: Callable[[Array], Array], size: int) -> float:

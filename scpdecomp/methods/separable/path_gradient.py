@@ -19,11 +19,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.separable.central_path import Path, Position
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.methods.separable.metric import largest_eigenvalue
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
+from scpdecomp.structure.coupled.central_path import Path, Position
 
 _CUT, _CENTRED, _ACCURACY, _MARGIN = 0.3, 0.3, 0.03, 1.05
 _MOST_MIXED = 300
@@ -53,7 +54,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PathGradient:
+class PathGradient(CoupledMethod[State]):
     variant: str = "switching"
     tolerance: ClassVar[float] = 1e-3
     iterations: ClassVar[int] = 50_000
@@ -61,43 +62,43 @@ class PathGradient:
     def __post_init__(self) -> None:
         require_choice("variant", self.variant, ("switching", "gradient", "fast"))
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        path, y = Path(context), np.zeros(context.m)
+    def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
+        path, y = Path(blocks), np.zeros(blocks.m)
         points, t = path.first()
         at = path.at(points, y, t, _ACCURACY, (0, lambda position: ()))
-        probe = np.random.default_rng(0).standard_normal(context.m)
+        probe = np.random.default_rng(0).standard_normal(blocks.m)
         # The thesis's barrier is zero at the analytic centre, which is near the first minimiser.
         state = State(path, at, y, y, probe / (np.linalg.norm(probe) or 1), 1.0, at.barrier - 1, False)
-        return self._rescaled(context, state), context.report(at.x, y, at.value, path.coupling_residual(at))
+        return self._rescaled(blocks, state), blocks.report(at.x, y, at.value, path.coupling_residual(at))
 
-    def save(self, context: Context, state: State) -> dict[str, Any]:
+    def save(self, blocks: CoupledBlocks, state: State) -> dict[str, Any]:
         return state._asdict() | {"path": None, "position": state.position[:2]}
 
-    def resume(self, context: Context, saved: dict[str, Any]) -> State:
-        path, (y, t) = Path(context), saved["position"]
+    def resume(self, blocks: CoupledBlocks, saved: dict[str, Any]) -> State:
+        path, (y, t) = Path(blocks), saved["position"]
         return State(**saved)._replace(
             path=path, position=path.at(path.recovered(y, t), y, t, _ACCURACY, (0, lambda at: ()))
         )
 
-    def _rescaled(self, context: Context, state: State) -> State:
+    def _rescaled(self, blocks: CoupledBlocks, state: State) -> State:
         path, at = state.path, state.position
         slacks = path.slack_terms(at)[0]
-        if 1 < context.m <= _MOST_MIXED:
-            hessian = np.array(context.add(context.m, 0, lambda: [path.own_hessian(at)])) + np.diag(slacks)
+        if 1 < blocks.m <= _MOST_MIXED:
+            hessian = np.array(blocks.add(blocks.m, 0, lambda: [path.own_hessian(at)])) + np.diag(slacks)
             scale = 1 / np.sqrt(hessian.diagonal() + (hessian.diagonal() <= 0))
             values, vectors = np.linalg.eigh(hessian * scale * scale[:, None])
             rows = (scale[:, None] * vectors / np.sqrt(np.maximum(values, 1e-12)) @ vectors.T).T
             return state._replace(y=at.y, rows=rows, norm=_MARGIN, theta=1.0, stage_began=state.iterations)
-        diagonal = context.add(1, 0, lambda: [path.own_hessian(at, diagonal=True)])[0] + slacks
+        diagonal = blocks.add(1, 0, lambda: [path.own_hessian(at, diagonal=True)])[0] + slacks
         rows = 1 / np.sqrt(diagonal + (diagonal <= 0))
 
         def product(v: Array) -> Array:
-            return rows * (context.add(1, 0, lambda: [path.own_product(at, rows * v)])[0] + slacks * rows * v)
+            return rows * (blocks.add(1, 0, lambda: [path.own_product(at, rows * v)])[0] + slacks * rows * v)
 
-        norm = math.sqrt(max(largest_eigenvalue(product, context.m), 1.0))
+        norm = math.sqrt(max(largest_eigenvalue(product, blocks.m), 1.0))
         return state._replace(y=at.y, rows=rows, norm=norm, theta=1.0, stage_began=state.iterations)
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
+    def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
         path, at, y, rows, probe, c = state[:6]
         gradient, t, theta = _scaled(rows, at.residual), at.t, state.theta
         direction, probed = _scaled(rows.T, gradient), _scaled(rows.T, probe)
@@ -115,20 +116,20 @@ class PathGradient:
             theta *= (math.sqrt(theta**2 + 4) - theta) / 2
             ahead = (1 - theta) * new_y + theta * aim
 
-        allowed = context.tol * context.size(at.value)
+        allowed = blocks.tol * blocks.size(at.value)
         wanted, priced = allowed / path.degree, float(np.abs(at.y) @ np.abs(at.residual))
         # The scaled residual hides slow directions, so the violation itself must fall along with t.
         slack = _CENTRED * math.sqrt(max(t / wanted, 1.0))
-        centred = length <= _CENTRED and bool((np.abs(at.residual) <= slack * context.limits).all())
+        centred = length <= _CENTRED and bool((np.abs(at.residual) <= slack * blocks.limits).all())
         cut = centred and t > wanted and priced <= t * path.degree
         iterations = state.iterations + 1
-        report = context.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t)
+        report = blocks.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t)
         if report.feasible and t <= 10 * wanted and iterations >= state.next_check:
-            report = context.judge(at.x, at.y, t=at.t)
+            report = blocks.assess(at.x, at.y, t=at.t)
             state = state._replace(next_check=iterations + max(4, iterations // 16))
             cut = length <= _CENTRED and priced <= _CENTRED * allowed
         if iterations >= state.next_doubt and report.status is None:
-            context.refute(report, [direction, at.y] * (not report.feasible and state.passed is None))
+            blocks.refute(report, [direction, at.y] * (not report.feasible and state.passed is None))
             state = state._replace(next_doubt=2 * iterations)
         if report.status is not None:
             return state, report
@@ -138,7 +139,7 @@ class PathGradient:
             state = state._replace(passed=(new_y, t))
             t, ahead, fast = _CUT * t, new_y + (new_y - before) * (1 - _CUT) * t / (t_before - t), False
 
-        extra = context.m, lambda position: [path.own_product(position, probed)]
+        extra = blocks.m, lambda position: [path.own_product(position, probed)]
         new = path.at(path.predicted(at, ahead - at.y, t), ahead, t, _ACCURACY, extra)
         image = _scaled(rows, new.extra + path.slack_terms(new)[0] * probed)
         size = float(np.linalg.norm(image))
@@ -148,4 +149,4 @@ class PathGradient:
         )
         state = state._replace(iterations=iterations)
         stale = iterations - state.stage_began >= max(20, iterations // 3) and theta == 1
-        return self._rescaled(context, state) if cut or stale else state, report
+        return self._rescaled(blocks, state) if cut or stale else state, report

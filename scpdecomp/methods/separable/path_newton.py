@@ -19,12 +19,13 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.separable.central_path import Path, Position
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.runtime.status import Status
 from scpdecomp.solvers.batched.pieces import BlockFailure, times
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
+from scpdecomp.structure.coupled.central_path import Path, Position
 
 _SHRINKS = np.array([0.0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 # The most that a slack may grow in a step, the decrement for each root of the degree up to which t falls, and the
@@ -53,7 +54,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PathNewton:
+class PathNewton(CoupledMethod[State]):
     step_rule: str = "long"
     inexact: bool = True
     tolerance: ClassVar[float] = 1e-6
@@ -67,17 +68,17 @@ class PathNewton:
         return 500 if self.step_rule == "long" else 100_000
 
     def _evaluate(self, path: Path, points: list[Array], y: Array, t: float) -> Position:
-        m, inexact = len(y), _INEXACT if self.step_rule == "long" else _SHORT_INEXACT / math.sqrt(path.context.n)
+        m, inexact = len(y), _INEXACT if self.step_rule == "long" else _SHORT_INEXACT / math.sqrt(path.blocks.n)
         extra = m * (m + 1), lambda position: (path.own_drift(position), path.own_hessian(position))
         return path.at(points, y, t, inexact if self.inexact else _EXACT, extra)
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        path = Path(context)
+    def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
+        path = Path(blocks)
         points, t = path.first()
-        position = self._evaluate(path, points, np.zeros(context.m), t)
-        return self._plan(context, State(path, position, position.y, 1.0, t, 0.0))
+        position = self._evaluate(path, points, np.zeros(blocks.m), t)
+        return self._plan(blocks, State(path, position, position.y, 1.0, t, 0.0))
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
+    def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
         path, old, direction, length, t, rise = state[:6]
         state = state._replace(iterations=state.iterations + 1)
         try:
@@ -85,34 +86,34 @@ class PathNewton:
         except BlockFailure:
             if length < 1e-2:
                 raise
-            return state._replace(length=length / 4, t=old.t + (t - old.t) / 4), self._report(context, path, old, 0)
+            return state._replace(length=length / 4, t=old.t + (t - old.t) / 4), self._report(blocks, path, old, 0)
         gain, noise = new.dual - old.dual, 1e-12 * abs(old.dual) + 1e-4 * t * self.inexact * math.sqrt(path.degree)
         if t == old.t and self.step_rule == "long" and not gain >= 1e-4 * length * rise - noise:
             shorter = length * min(max(length * rise / (2 * (length * rise - gain)), 0.1), 0.5)
-            report = self._report(context, path, old, new.block_steps)
+            report = self._report(blocks, path, old, new.block_steps)
             if not shorter > 1e-14:
-                _stall(context, report, old)
+                _stall(blocks, report, old)
             return state._replace(length=shorter), report
-        return self._plan(context, state._replace(position=new))
+        return self._plan(blocks, state._replace(position=new))
 
-    def save(self, context: Context, state: State) -> dict[str, Any]:
+    def save(self, blocks: CoupledBlocks, state: State) -> dict[str, Any]:
         return state._asdict() | {"path": None, "position": state.position[:2]}
 
-    def resume(self, context: Context, saved: dict[str, Any]) -> State:
-        path, (y, t) = Path(context), saved["position"]
+    def resume(self, blocks: CoupledBlocks, saved: dict[str, Any]) -> State:
+        path, (y, t) = Path(blocks), saved["position"]
         return State(**saved)._replace(path=path, position=self._evaluate(path, path.recovered(y, t), y, t))
 
-    def _report(self, context: Context, path: Path, at: Position, steps: float) -> Report:
-        return context.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t, block_steps=steps)
+    def _report(self, blocks: CoupledBlocks, path: Path, at: Position, steps: float) -> Report:
+        return blocks.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t, block_steps=steps)
 
-    def _plan(self, context: Context, state: State) -> tuple[State, Report]:
-        path, at, m = state.path, state.position, context.m
+    def _plan(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
+        path, at, m = state.path, state.position, blocks.m
         diagonal, drift = path.slack_terms(at)
         hessian = at.extra[m:].reshape(m, m) + np.diag(diagonal)
         newton, tangent = at.t * _solve(hessian, np.column_stack([at.residual, -at.extra[:m] - drift])).T
         rise = float(newton @ at.residual)
         decrement = math.sqrt(max(rise, 0.0) / at.t)
-        if self.step_rule == "long" and decrement > 0.5 and (np.abs(at.residual) <= context.limits / 10).all():
+        if self.step_rule == "long" and decrement > 0.5 and (np.abs(at.residual) <= blocks.limits / 10).all():
             # The coupling leaves no interior, so there is no centre to go to, and the multipliers would only grow.
             newton, rise, decrement = 0 * newton, 0.0, 0.0
         inside, length, shrink = _limits(path, at, newton, tangent)
@@ -127,21 +128,21 @@ class PathNewton:
             shrink, length = following * move / (root + (root + 1) * move), 1 if following else _damped(decrement, self)
             inside, tangent = inside and following, 0 * tangent
 
-        report = self._report(context, path, at, at.block_steps)
+        report = self._report(blocks, path, at, at.block_steps)
         report.details["decrement"] = decrement
-        wanted = context.tol * context.size(at.value) / path.degree
+        wanted = blocks.tol * blocks.size(at.value) / path.degree
         if inside and at.t <= min(wanted, state.checked / 2):
-            report = context.judge(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
-            is_falling = report.value < state.value - context.size(report.value) / 4
+            report = blocks.assess(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
+            is_falling = report.value < state.value - blocks.size(report.value) / 4
             state = state._replace(checked=at.t, value=report.value)
-            if report.status is None and not context.is_unbounded(report) and at.t < 1e-6 * wanted and not is_falling:
-                _stall(context, report, at)
+            if report.status is None and not blocks.is_unbounded(report) and at.t < 1e-6 * wanted and not is_falling:
+                _stall(blocks, report, at)
         if report.status is None and state.iterations % 8 == 7:
-            context.refute(report, [newton, at.y] * (not report.feasible and not state.centred))
+            blocks.refute(report, [newton, at.y] * (not report.feasible and not state.centred))
         if self.step_rule == "long":
             goal = min(wanted, state.checked / 2)
             shrink = min(shrink, 1 - 0.5 * goal / at.t) if at.t > goal else 0.0
-        exact = largest(at.residual - hessian @ newton / at.t) <= 1e-3 * largest(at.residual) + largest(context.limits)
+        exact = largest(at.residual - hessian @ newton / at.t) <= 1e-3 * largest(at.residual) + largest(blocks.limits)
         return state._replace(
             direction=newton + shrink * tangent,
             length=length,
@@ -158,8 +159,8 @@ def _damped(decrement: float, method: PathNewton) -> float:
     return ((1 - error) * decrement - 2 * error + root) / (2 * decrement * (1 + decrement))
 
 
-def _stall(context: Context, report: Report, at: Position) -> None:
-    context.refute(report, [at.y, at.residual] * (not report.feasible))
+def _stall(blocks: CoupledBlocks, report: Report, at: Position) -> None:
+    blocks.refute(report, [at.y, at.residual] * (not report.feasible))
     if report.status is None:
         report.status, report.message = Status.STALLED, "Rounding keeps the path from being followed any further."
 
@@ -199,6 +200,6 @@ def _limits(path: Path, at: Position, newton: Array, tangent: Array) -> tuple[bo
         growths = [(first + shrink * second).max(initial=-1.0) / (1 - shrink) for shrink in _SHRINKS]
         return [np.array([outside, *growths])]
 
-    outside, *growths = path.context.ranks.total(1 + len(_SHRINKS), own, largest=True)
+    outside, *growths = path.blocks.max(1 + len(_SHRINKS), own)
     safe = _SHRINKS[np.array(growths) <= _GROWTH]
     return not outside, _GROWTH / max(growths[0], _GROWTH), float(safe[-1]) if len(safe) else 0.0

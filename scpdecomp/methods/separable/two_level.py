@@ -16,13 +16,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.separable.context import Context
+from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.methods.separable.excessive_gap import Pair, Round, Scheme, is_over
 from scpdecomp.methods.separable.metric import Metric, metric_for
 from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
 _MOST_INNER, _INNER_SHARE = 1000, 0.1
 # Lemma 10.1.4 gives descent for an error of up to twice the proximal term.
@@ -42,24 +43,24 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class TwoLevel:
+class TwoLevel(CoupledMethod[State]):
     tolerance: ClassVar[float] = 1e-4
     iterations: ClassVar[int] = 2000
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        share = context.share
-        x = np.clip(np.nan_to_num(context.start), share.lower, share.upper)
-        unit = context.coefficients / context.n * context.needed or 1.0
-        context.ranks.agree(lambda: share.linearize(x, unit))
-        report = context.measure(x, np.zeros(context.m))[0]
-        return State(report, metric_for(context, _scale(context, x) ** -2), unit, unit, unit), report
+    def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
+        share = blocks.share
+        x = np.clip(np.nan_to_num(blocks.start), share.lower, share.upper)
+        unit = blocks.coefficients / blocks.n * blocks.needed or 1.0
+        blocks.each(lambda: share.linearize(x, unit))
+        report = blocks.measure(x, np.zeros(blocks.m))[0]
+        return State(report, metric_for(blocks, _scale(blocks, x) ** -2), unit, unit, unit), report
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
-        share, (old, metric, unit, beta, price) = context.share, state
+    def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
+        share, (old, metric, unit, beta, price) = blocks.share, state
         assert old.z is not None
         weight = beta * metric.columns
         round_ = Round(Metric(weight, beta * metric.rows), old.x, old.z, proximal=weight)
-        y, count = _multipliers(context, round_, feasible=old.stationarity <= context.tol)
+        y, count = _multipliers(blocks, round_, feasible=old.stationarity <= blocks.tol)
         prices, kept = share.prices(y), []
 
         def own() -> tuple[float, ...]:
@@ -68,13 +69,13 @@ class TwoLevel:
             kept.append((x, true))
             # A gradient counts for what it could gain over the distance that a variable may yet go.
             width = np.nan_to_num(share.upper - share.lower, posinf=0.0)
-            scale = np.maximum(_scale(context, np.maximum(abs(x), abs(old.x))), context.reach)
+            scale = np.maximum(_scale(blocks, np.maximum(abs(x), abs(old.x))), blocks.reach)
             scale = np.maximum(scale, np.minimum(width, _WIDEST * scale))
             error = true.value + price * true.nonconvex_violation + prices @ x + proximal - least
             return error, proximal, abs(least), (weight * scale) @ np.abs(x - old.x), true.nonconvex_violation
 
-        error, proximal, magnitude, force, missed = context.add(0, 5, own)
-        (x, true), error = kept[0], error - 1e-8 * (magnitude + context.floor)
+        error, proximal, magnitude, force, missed = blocks.add(0, 5, own)
+        (x, true), error = kept[0], error - 1e-8 * (magnitude + blocks.floor)
         details = {"beta": beta, "inner": count + 1}
         share_used = error / proximal if proximal else 0.0
         # A small beta makes the subproblem hard, so it also follows the inner iterations.
@@ -87,37 +88,37 @@ class TwoLevel:
                 report.status, report.message = Status.STALLED, "The convex models fail however short the step is."
             return state._replace(report=report, beta=beta), report
 
-        report, residual = context.measure(x, y, true, **details)
-        size = context.size(report.value)
+        report, residual = blocks.measure(x, y, true, **details)
+        size = blocks.size(report.value)
         report.stationarity = (force + float(np.abs(y) @ np.abs(residual))) / size
-        coupled = context.report(x, y, report.value, residual).feasible
-        if context.is_unbounded(report):
+        coupled = blocks.report(x, y, report.value, residual).feasible
+        if blocks.is_unbounded(report):
             return state, report
-        if report.feasible and report.stationarity <= context.tol:
-            claim_optimal(report, size, context.tol, "The optimality conditions hold.")
-        elif missed > context.tol and force <= 1e-2 * price * missed:
+        if report.feasible and report.stationarity <= blocks.tol:
+            claim_optimal(report, size, blocks.tol, "The optimality conditions hold.")
+        elif missed > blocks.tol and force <= 1e-2 * price * missed:
             price *= 4
             if price > _PRICE_RANGE * unit:
                 report.status = Claim.LOCALLY_INFEASIBLE
                 report.message = "The blocks' violation has a local minimum above zero here. Try another start."
         if report.status is None and count >= _MOST_INNER:
-            context.refute(report, [metric.rows * residual, y] * (not coupled))
+            blocks.refute(report, [metric.rows * residual, y] * (not coupled))
         if report.status is None:
-            context.ranks.agree(lambda: share.linearize(x, price))
-            columns = _scale(context, x) ** -2
-            if context.largest(lambda: np.abs(np.log(columns / metric.columns)).max(initial=0.0)) > 2:
-                metric = metric_for(context, columns)
+            blocks.each(lambda: share.linearize(x, price))
+            columns = _scale(blocks, x) ** -2
+            if blocks.largest(lambda: np.abs(np.log(columns / metric.columns)).max(initial=0.0)) > 2:
+                metric = metric_for(blocks, columns)
         return State(report, metric, unit, beta, price), report
 
-    def save(self, context: Context, state: State) -> State:
-        return _converted(state, context.whole)
+    def save(self, blocks: CoupledBlocks, state: State) -> State:
+        return _converted(state, blocks.whole)
 
-    def resume(self, context: Context, saved: State) -> State:
-        state = _converted(saved, context.own)
-        context.ranks.agree(lambda: context.share.linearize(state.report.x, state.price))
+    def resume(self, blocks: CoupledBlocks, saved: State) -> State:
+        state = _converted(saved, blocks.own)
+        blocks.each(lambda: blocks.share.linearize(state.report.x, state.price))
         return state
 
-    def finish(self, context: Context, state: State, best: Report) -> Report:
+    def finish(self, blocks: CoupledBlocks, state: State, best: Report) -> Report:
         return best
 
 
@@ -126,24 +127,24 @@ def _converted(state: State, convert: Callable[[Array], Array]) -> State:
     return state._replace(report=replace(state.report, x=convert(state.report.x)), metric=metric)
 
 
-def _scale(context: Context, x: Array) -> Array:
-    extent = np.maximum(context.share.upper, -context.share.lower)
-    return np.maximum(np.abs(x), np.where(extent > 0, np.minimum(extent, max(context.needed, 1.0)), 1.0))
+def _scale(blocks: CoupledBlocks, x: Array) -> Array:
+    extent = np.maximum(blocks.share.upper, -blocks.share.lower)
+    return np.maximum(np.abs(x), np.where(extent > 0, np.minimum(extent, max(blocks.needed, 1.0)), 1.0))
 
 
-def _multipliers(context: Context, round_: Round, feasible: bool) -> tuple[Array, int]:
+def _multipliers(blocks: CoupledBlocks, round_: Round, feasible: bool) -> tuple[Array, int]:
     """Return multipliers whose minimiser nearly meets the coupling, or is `feasible`, and the iterations taken."""
 
     def is_enough(scheme: Scheme, pair: Pair) -> bool:
         error = scheme.coupling_error(pair)
-        floor = 1e-2 * float((context.limits * np.sqrt(round_.metric.rows)).min(initial=np.inf))
-        if feasible and (np.abs(context.excess(pair.residual)) > context.limits / 2).any():
+        floor = 1e-2 * float((blocks.limits * np.sqrt(round_.metric.rows)).min(initial=np.inf))
+        if feasible and (np.abs(blocks.excess(pair.residual)) > blocks.limits / 2).any():
             return False
         return error <= max(_INNER_SHARE * math.sqrt(2 * pair.moved), floor)
 
     count = 0
     while count < _MOST_INNER:
-        scheme = Scheme(context, round_, values=False)
+        scheme = Scheme(blocks, round_, values=False)
         pair, count = scheme.first(), count + 1
         if is_enough(scheme, pair):
             return pair.y, count

@@ -6,47 +6,48 @@ from typing import ClassVar
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.methods.twostage.context import Context, Decision
+from scpdecomp.methods.protocol import ScenarioMethod
 from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import claim_of
+from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks
 from scpdecomp.subproblem.blocks.stacking import Forms
 
 
 @dataclass(frozen=True)
-class Extensive:
+class Extensive(ScenarioMethod[Decision]):
     tolerance: ClassVar[float] = 1e-6
     iterations: ClassVar[int] = 1
 
-    def start(self, context: Context) -> tuple[Decision, Report]:
-        return Decision(nowhere(context.start)), nowhere(context.start)
+    def start(self, blocks: ScenarioBlocks) -> tuple[Decision, Report]:
+        return Decision(nowhere(blocks.start)), nowhere(blocks.start)
 
-    def step(self, context: Context, state: Decision) -> tuple[Decision, Report]:
-        cases, recourse, first, engine = context.source.whole, context.recourse, context.first, context.engine
+    def step(self, blocks: ScenarioBlocks, state: Decision) -> tuple[Decision, Report]:
+        cases, recourse, first, engine = blocks.source.whole, blocks.recourse, blocks.first, blocks.engine
 
         def own() -> list[tuple[Array, Forms]]:
             spans = cases.slabs(recourse.slab)
             return [(cases.places[s], recourse.forms(cases.thetas(s)).weighted(cases.weights[s])) for s in spans]
 
-        parts = [part for parts in context.ranks.to_leader(own) for part in parts]
+        parts = [part for parts in blocks.to_first(own) for part in parts]
 
         def solve() -> tuple[Answer, Array]:
             forms = Forms(*map(np.concatenate, zip(*(forms for _, forms in parts))))
             order = np.argsort(np.concatenate([places for places, _ in parts]))
             program, columns = recourse.extensive(forms.pick(order), first.placed)
-            answer = engine.solve(program, 0.5 * context.tol, engine.limits.remaining)
-            y = answer.v[columns[:, context.own]] if answer.found else np.zeros(0)
+            answer = engine.solve(program, 0.5 * blocks.tol, engine.limits.remaining)
+            y = answer.v[columns[:, blocks.own]] if answer.found else np.zeros(0)
             return answer._replace(v=answer.v[: first.n], z=answer.z[: len(first.program.b)]), y
 
-        answer, y = context.ranks.lead(solve)
-        decision = context.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
+        answer, y = blocks.once(solve)
+        decision = blocks.measure(first.model.clip(answer.v), y[cases.places], cases) if answer.found else state
         report = decision.report
         report.z = answer.z if len(answer.z) else None
-        status, message = claim_of(answer, report, context.size(report.value), context.tol, context.engine.limits)
+        status, message = claim_of(answer, report, blocks.size(report.value), blocks.tol, blocks.engine.limits)
         if status is Claim.INFEASIBLE:
-            message = context.blame() or "No first stage suits all scenarios at once."
+            message = blocks.blame() or "No first stage suits all scenarios at once."
         return decision, ended(report, status, message)
 
-    def finish(self, context: Context, state: Decision) -> Decision:
+    def finish(self, blocks: ScenarioBlocks, state: Decision) -> Decision:
         return state

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
-from scpdecomp.methods.twostage.context import Context, unsolved
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone
 from scpdecomp.solvers.program import picker
+from scpdecomp.structure.scenarios.blocks import ScenarioBlocks, unsolved
 from scpdecomp.subproblem.model import Model
 
 _TINY = 1e-200
@@ -66,9 +66,9 @@ def _ball(model: Model) -> tuple[Array, float] | None:
     return (centre, low * (1 - 1e-8)) if is_round else None
 
 
-def _least(context: Context, entry: int) -> float:
-    program = context.first_only()
-    return context.engine.solve(program._replace(q=1.0 * (np.arange(len(program.q)) == entry))).bound
+def _least(blocks: ScenarioBlocks, entry: int) -> float:
+    program = blocks.first_only()
+    return blocks.engine.solve(program._replace(q=1.0 * (np.arange(len(program.q)) == entry))).bound
 
 
 def _onto_simplex(u: Array, total: float) -> Array:
@@ -82,29 +82,29 @@ def _tilted(x: Array, slope: Array, total: float) -> Array:
     return total * weights / weights.sum()
 
 
-def geometry(context: Context, distance: str, start: Array) -> Geometry:
-    model, n = context.first.model, context.first.n
+def geometry(blocks: ScenarioBlocks, distance: str, start: Array) -> Geometry:
+    model, n = blocks.first.model, blocks.first.n
     (lower, upper), general = model.bounds(), _general_rows(model)
     total = general and _simplex_total(model, *general)
     is_box = general is not None and not len(general[1])
     if distance == "entropy" or (distance == "auto" and total):
         if total:
             return Geometry(lambda x, slope: _tilted(x, slope, total), 1, np.full(n, total / n))
-        doubtful = np.flatnonzero(context.first.box[0] < -1e-6).tolist()
-        if not context.ranks.lead(lambda: all(_least(context, k) >= -1e-6 for k in doubtful)):
+        doubtful = np.flatnonzero(blocks.first.box[0] < -1e-6).tolist()
+        if not blocks.once(lambda: all(_least(blocks, k) >= -1e-6 for k in doubtful)):
             raise ModelError("The entropy distance needs a nonnegative first stage. Use distance='euclidean'.")
         mass = start.sum() or 1.0
         if is_box:
             inside = np.clip(start + mass / n, lower, upper)
             return Geometry(lambda x, s: np.clip(np.maximum(x, _TINY) * np.exp(-s / mass), lower, upper), 1, inside)
-        prox = _compiled(context, mass)
+        prox = _compiled(blocks, mass)
         return Geometry(prox, 1, prox(start + mass / n, np.zeros(n)))
     if total:
         return Geometry(lambda x, slope: _onto_simplex(x - slope, total), 2, np.full(n, total / n))
     if is_box:
         return Geometry(lambda x, slope: np.clip(x - slope, lower, upper), 2, None)
     if (ball := _ball(model)) is None:
-        return Geometry(_compiled(context, None), 2, None)
+        return Geometry(_compiled(blocks, None), 2, None)
     centre, radius = ball
 
     def onto_ball(x: Array, slope: Array) -> Array:
@@ -114,9 +114,9 @@ def geometry(context: Context, distance: str, start: Array) -> Geometry:
     return Geometry(onto_ball, 2, centre)
 
 
-def _compiled(context: Context, mass: float | None) -> Callable[[Array, Array], Array]:
+def _compiled(blocks: ScenarioBlocks, mass: float | None) -> Callable[[Array, Array], Array]:
     """The distance is Euclidean, or `mass` times the relative entropy."""
-    first, n, base = context.first, context.first.n, context.first_only()
+    first, n, base = blocks.first, blocks.first.n, blocks.first_only()
     if mass is None:
         base = base._replace(P=picker(first.columns, len(base.q)).T @ picker(first.columns, len(base.q)))
     else:
@@ -131,7 +131,7 @@ def _compiled(context: Context, mass: float | None) -> Callable[[Array, Array], 
             return x - slope
         q = base.q.copy()
         q[:n] = slope - x if mass is None else (slope / mass - np.log(np.maximum(x / mass, 1e-9)) - 1) / mass
-        answer = context.ranks.lead(lambda: context.engine.solve(base._replace(q=q)))
+        answer = blocks.once(lambda: blocks.engine.solve(base._replace(q=q)))
         if not answer.found:
             raise unsolved("The prox step", answer.report)
         return first.model.clip(answer.v[:n])

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context
 from scpdecomp.solvers.batched.cone_barriers import KINDS
 from scpdecomp.solvers.newton.interior_point import follow
 from scpdecomp.solvers.newton.problem import Nonlinear
 from scpdecomp.solvers.program import Program, picker
+from scpdecomp.structure.scenarios.blocks import ScenarioBlocks
 from scpdecomp.subproblem.blocks.stacking import Placed, stack
 from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.model import Point
@@ -41,16 +41,16 @@ class Master:
     """`accuracy` is the error in the objective that does not matter."""
 
     def __init__(
-        self, context: Context, point: Point, z: Array, gradient: Array, hessian: Array, accuracy: float
+        self, blocks: ScenarioBlocks, point: Point, z: Array, gradient: Array, hessian: Array, accuracy: float
     ) -> None:
-        self._context, self._model, self.point = context, context.first.model, point
+        self._blocks, self._model, self.point = blocks, blocks.first.model, point
         self._gradient, self._accuracy, model = gradient, accuracy, self._model
         self.scale = np.maximum(np.abs(point.x), typical_sizes(model))
         self._hessian = sp.csr_array(hessian)
         if model.inexact.any():
             model.jacobian(point)
             assert point.derivatives is not None
-            memory = context.kept.setdefault("curvature", {})
+            memory = blocks.kept.setdefault("curvature", {})
             values = model.marks.hessian(point.work, point.derivatives, model.mark_multipliers(z), memory)
             self._hessian += model.marks.hessian_pattern.matrix(np.nan_to_num(values, posinf=0.0, neginf=0.0))
 
@@ -79,11 +79,11 @@ class Master:
 
         The model may be nonconvex. If Newton's method finds no descent on it, its negative curvature is left out.
         """
-        context, n, program = self._context, self._model.n, self._program(radius, penalty, error)
+        blocks, n, program = self._blocks, self._model.n, self._program(radius, penalty, error)
         pick, began = picker(np.arange(n), len(program.q)), time.perf_counter()
         curved, proposal = program._replace(P=program.P + pick.T @ self._hessian @ pick), None
         if all(cone.kind in KINDS for cone in program.cones):
-            slopes = np.nan_to_num(self._gradient + context.first.subgradient(self.point.x), posinf=0.0, neginf=0.0)
+            slopes = np.nan_to_num(self._gradient + blocks.first.subgradient(self.point.x), posinf=0.0, neginf=0.0)
             problem = Nonlinear(curved, 1e2 * max(largest(slopes), penalty))
             least = self._accuracy / problem.barrier.degree
             mu = max(0.1 * largest(slopes * self.scale) * radius, least)
@@ -91,12 +91,12 @@ class Master:
             if found is not None:
                 w, _, z = found.point
                 proposal = self._proposal(w, z[np.argsort(problem.order)], found.at.f, radius)
-        context.engine.seconds += time.perf_counter() - began
+        blocks.engine.seconds += time.perf_counter() - began
         if proposal and (error is not None or proposal.value <= self.merit(self.point, penalty) + 10 * self._accuracy):
             return proposal
         values, vectors = np.linalg.eigh(self._hessian.toarray() * self.scale * self.scale[:, None])
         root = vectors * np.sqrt(np.maximum(values, 0)) / self.scale[:, None]
-        answer = context.engine.solve(program._replace(P=program.P + pick.T @ sp.csr_array(root @ root.T) @ pick))
+        answer = blocks.engine.solve(program._replace(P=program.P + pick.T @ sp.csr_array(root @ root.T) @ pick))
         return self._proposal(answer.v, answer.z, answer.value, radius) if answer.found else proposal
 
     def _proposal(self, v: Array, z: Array, value: float, radius: float) -> Proposal:

@@ -19,11 +19,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context, Decision
+from scpdecomp.methods.protocol import ScenarioMethod
 from scpdecomp.methods.twostage.evaluation import evaluate
 from scpdecomp.methods.twostage.geometry import Geometry, geometry
 from scpdecomp.methods.twostage.l_shaped import LShaped, lower_bound
-from scpdecomp.methods.twostage.sweep import Sweep, sweep
 from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
 from scpdecomp.runtime.records import stored
@@ -32,6 +31,8 @@ from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.conic import ENDLESS
 from scpdecomp.solvers.program import EXACT
+from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks
+from scpdecomp.structure.scenarios.sweep import Sweep, sweep
 
 SAMPLES = 20_000
 _TRAINING, _VALUE, _GAP = range(3)
@@ -57,7 +58,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MirrorDescent:
+class MirrorDescent(ScenarioMethod[State]):
     distance: str = "auto"
     inexact: bool = False
     batch: int | None = None
@@ -73,34 +74,34 @@ class MirrorDescent:
         if self.step_size is not None:
             require_number("step_size", self.step_size, above=0.0)
 
-    def _plan(self, context: Context) -> tuple[int, int]:
-        samples = context.source.samples or SAMPLES
+    def _plan(self, blocks: ScenarioBlocks) -> tuple[int, int]:
+        samples = blocks.source.samples or SAMPLES
         return samples, self.batch or max(min(samples // _LEAST_STEPS, math.isqrt(samples) // 4), 1)
 
-    def _geometry(self, context: Context) -> tuple[Geometry, Array]:
-        if Geometry not in context.kept:
-            start = context.convex_start()
-            shape = geometry(context, self.distance, start)
-            keeps_start = shape.centre is None or (shape.order == 2 and not np.isnan(context.start).any())
-            context.kept[Geometry] = shape, start if keeps_start else shape.centre
-        return context.kept[Geometry]
+    def _geometry(self, blocks: ScenarioBlocks) -> tuple[Geometry, Array]:
+        if Geometry not in blocks.kept:
+            start = blocks.convex_start()
+            shape = geometry(blocks, self.distance, start)
+            keeps_start = shape.centre is None or (shape.order == 2 and not np.isnan(blocks.start).any())
+            blocks.kept[Geometry] = shape, start if keeps_start else shape.centre
+        return blocks.kept[Geometry]
 
-    def start(self, context: Context) -> tuple[State, Report]:
-        (shape, x), (lower, upper) = self._geometry(context), context.first.box
+    def start(self, blocks: ScenarioBlocks) -> tuple[State, Report]:
+        (shape, x), (lower, upper) = self._geometry(blocks), blocks.first.box
         size = min(np.linalg.norm(upper - lower, shape.order), np.linalg.norm(x, shape.order) or math.inf)
         return State(x, x, _FIRST_REACH * (size if 0 < size < math.inf else 1.0), x), nowhere(x)
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
-        (samples, batch), (shape, _), x = self._plan(context), self._geometry(context), state.x
+    def step(self, blocks: ScenarioBlocks, state: State) -> tuple[State, Report]:
+        (samples, batch), (shape, _), x = self._plan(blocks), self._geometry(blocks), state.x
         first, steps, last = state.steps * batch, state.steps + 1, -(-samples // batch)
-        cases = context.source.draw(_TRAINING, first, min(batch, samples - first), spread=True)
+        cases = blocks.source.draw(_TRAINING, first, min(batch, samples - first), spread=True)
         accuracy = max(_ROUGHEST * min(1, last / 20 / steps), _FINEST) if self.inexact else EXACT
-        found = _feasible(sweep(context, cases, x, accuracy, cuts=False))
-        slope = found.slope[0] + context.first.subgradient(x)
-        value = context.first.model.point(x).value + found.value[0]
+        found = _feasible(sweep(blocks, cases, x, accuracy, cuts=False))
+        slope = found.slope[0] + blocks.first.subgradient(x)
+        value = blocks.first.model.point(x).value + found.value[0]
 
         squares = state.squares or float(np.linalg.norm(slope, 2 if shape.order == 2 else np.inf) ** 2)
-        gamma = self._constant_step(context) or (1 - state.steps / last) * state.reach / (math.sqrt(squares) or 1.0)
+        gamma = self._constant_step(blocks) or (1 - state.steps / last) * state.reach / (math.sqrt(squares) or 1.0)
         new = shape.prox(x, gamma * slope)
         moved = float(np.linalg.norm(new - x, shape.order))
         if moved > state.reach and self.step_size is None:
@@ -118,73 +119,73 @@ class MirrorDescent:
             state.value + (value - state.value) / counted,
         )
         report = Report(state.mean, state.value, 0.0, True, details={"gamma": gamma, "samples": first + batch})
-        if largest(new) > ENDLESS * (context.extent + largest(state.origin)):
+        if largest(new) > ENDLESS * (blocks.extent + largest(state.origin)):
             return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
-        return state, report if steps < last else self._verdict(context, state, report)
+        return state, report if steps < last else self._verdict(blocks, state, report)
 
-    def _constant_step(self, context: Context) -> float | None:
+    def _constant_step(self, blocks: ScenarioBlocks) -> float | None:
         """The user's step size is in the user's units."""
-        model = context.first.model
+        model = blocks.first.model
         return self.step_size and self.step_size * model.units.objective / np.exp(
             2 * np.log(model.variable_units).mean()
         )
 
-    def _verdict(self, context: Context, state: State, last: Report) -> Report:
-        source, samples, x = context.source, self._plan(context)[0], state.mean
+    def _verdict(self, blocks: ScenarioBlocks, state: State, last: Report) -> Report:
+        source, samples, x = blocks.source, self._plan(blocks)[0], state.mean
         count = max(samples // _GAP_SHARE, _LEAST_SAMPLES)
         is_whole = source.is_finite and source.whole.size <= 2 * count
         cases = source.whole if is_whole else source.draw(_GAP, 0, count)
         if source.is_finite:
-            decision = evaluate(context, source.whole, x)
+            decision = evaluate(blocks, source.whole, x)
         else:
-            decision = evaluate(context, source.draw(_VALUE, 0, max(samples // _VALUE_SHARE, _LEAST_SAMPLES)), x)
-        report, context.kept[Decision] = decision.report, decision
+            decision = evaluate(blocks, source.draw(_VALUE, 0, max(samples // _VALUE_SHARE, _LEAST_SAMPLES)), x)
+        report, blocks.kept[Decision] = decision.report, decision
         if report.status is not None:
             is_ours = report.status is Claim.INFEASIBLE
             return ended(report, Status.SOLVER_ERROR, f"{report.message} {_ADVICE}") if is_ours else report
 
-        bounding, size = LShaped(inexact=self.inexact), context.size(report.value)
-        cutting = bounding.state_at(context, x)
-        rough, cutting = min(cutting.wanted, 1e-2 * context.tol), cutting._replace(wanted=EXACT)
-        cutting, promised = bounding.advance(context, cases, cutting)
+        bounding, size = LShaped(inexact=self.inexact), blocks.size(report.value)
+        cutting = bounding.state_at(blocks, x)
+        rough, cutting = min(cutting.wanted, 1e-2 * blocks.tol), cutting._replace(wanted=EXACT)
+        cutting, promised = bounding.advance(blocks, cases, cutting)
         cutting, value, lower = cutting._replace(wanted=rough), cutting.value, -math.inf
         if not is_whole and cutting.y is not None:
             # A sample that misses a rare and dear scenario says nothing of the problem.
-            margin = 2 * ((context.measure(x, cutting.y, cases, sampled=True).margin or 0.0) + (decision.margin or 0.0))
-            if abs(value - report.value) > margin + context.tol * size:
+            margin = 2 * ((blocks.measure(x, cutting.y, cases, sampled=True).margin or 0.0) + (decision.margin or 0.0))
+            if abs(value - report.value) > margin + blocks.tol * size:
                 message = f"Used all {samples} samples, which are too few to show the gap: the costs have a long tail."
                 return ended(report, Status.ITERATION_LIMIT, message)
         for _ in range(max(_PASSES, min(samples // cases.size, 10 * _PASSES))):
-            if value - cutting.value + promised <= context.tol * size:
-                lower = lower_bound(context, cutting)
-            if value - lower <= context.tol * size or value - cutting.value > context.tol * size:
+            if value - cutting.value + promised <= blocks.tol * size:
+                lower = lower_bound(blocks, cutting)
+            if value - lower <= blocks.tol * size or value - cutting.value > blocks.tol * size:
                 break
-            cutting, promised = bounding.advance(context, cases, cutting)
-        lower = max(lower, lower_bound(context, cutting))
+            cutting, promised = bounding.advance(blocks, cases, cutting)
+        lower = max(lower, lower_bound(blocks, cutting))
         report.stationarity, report.details = max(value - lower, 0.0) / size, last.details
         report.bound = min(lower, report.value) if is_whole and math.isfinite(lower) else None
         where = "" if is_whole else f" on {count} fresh samples"
-        if report.feasible and report.stationarity <= context.tol:
-            return claim_optimal(report, size, context.tol, f"The constraints hold and the gap is closed{where}.")
+        if report.feasible and report.stationarity <= blocks.tol:
+            return claim_optimal(report, size, blocks.tol, f"The constraints hold and the gap is closed{where}.")
         message = f"Used all {samples} samples. The relative gap{where} is at most {report.stationarity:.2g}."
         return ended(report, Status.ITERATION_LIMIT, message)
 
-    def save(self, context: Context, state: State) -> State:
+    def save(self, blocks: ScenarioBlocks, state: State) -> State:
         return state
 
-    def resume(self, context: Context, saved: State) -> State:
-        context.start = saved.origin
-        self._geometry(context)
+    def resume(self, blocks: ScenarioBlocks, saved: State) -> State:
+        blocks.start = saved.origin
+        self._geometry(blocks)
         return saved
 
-    def finish(self, context: Context, state: State) -> Decision:
+    def finish(self, blocks: ScenarioBlocks, state: State) -> Decision:
         """A run that was cut short gets a quick estimate."""
-        if Decision in context.kept:
-            return context.kept[Decision]
-        source, count = context.source, max(state.steps * self._plan(context)[1] // _GAP_SHARE, 2)
+        if Decision in blocks.kept:
+            return blocks.kept[Decision]
+        source, count = blocks.source, max(state.steps * self._plan(blocks)[1] // _GAP_SHARE, 2)
         if source.is_finite and source.whole.size <= max(count, _LEAST_SAMPLES):
-            return evaluate(context, source.whole, state.mean)
-        return evaluate(context, source.draw(_VALUE, 0, count), state.mean, sampled=True)._replace(y=None)
+            return evaluate(blocks, source.whole, state.mean)
+        return evaluate(blocks, source.draw(_VALUE, 0, count), state.mean, sampled=True)._replace(y=None)
 
 
 def _feasible(found: Sweep) -> Sweep:

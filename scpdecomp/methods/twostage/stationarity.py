@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context
 from scpdecomp.methods.twostage.master import Master, Proposal
-from scpdecomp.methods.twostage.smoothing import Branch
 from scpdecomp.solvers.newton.scaling import longest
+from scpdecomp.structure.scenarios.blocks import ScenarioBlocks
+from scpdecomp.structure.scenarios.smoothing import Branch
 
 
 def _scenario(branch: Branch, dx: Array) -> tuple[float, float, Array]:
@@ -26,17 +26,17 @@ def _scenario(branch: Branch, dx: Array) -> tuple[float, float, Array]:
     return largest((gradient * np.maximum(np.abs(w), 1.0))[: problem.free]), gap, gradient[problem.free :]
 
 
-def stationarity(context: Context, master: Master, proposal: Proposal, branches: list[Branch]) -> float:
+def stationarity(blocks: ScenarioBlocks, master: Master, proposal: Proposal, branches: list[Branch]) -> float:
     """Return the larger of the two residuals, in the objective's units."""
-    model, point, where = context.first.model, master.point, context.where
+    model, point, where = blocks.first.model, master.point, blocks.where
 
     def own() -> list[Array]:
         total = np.zeros(2 + len(where))
-        for weight, branch in zip(context.weights, branches):
+        for weight, branch in zip(blocks.weights, branches):
             total += weight * np.hstack(_scenario(branch, (proposal.x - point.x)[where]))
         return [total]
 
-    total = context.ranks.total(2 + len(where), own)
+    total = blocks.sum(2 + len(where), own)
     form, numbers, n, z = model.form, model.numbers, model.n, proposal.z.copy()
     # A bound needs no multiplier: it limits how far its variable can follow the gradient.
     z[model.bound_rows] = 0

@@ -6,7 +6,7 @@ from two_stage_support import example_2_1, example_3_1, example_3_2, one_scenari
 
 import scpdecomp as scp
 from scpdecomp.methods.twostage.barrier import Barrier
-from scpdecomp.methods.twostage.smoothing import Smoothing
+from scpdecomp.structure.scenarios.smoothing import Smoothing
 
 
 @pytest.mark.parametrize("extrapolate", [True, False])

@@ -8,8 +8,8 @@ from two_stage_support import random_convex
 import scpdecomp as scp
 from scpdecomp.methods.twostage.geometry import geometry
 from scpdecomp.methods.twostage.l_shaped import LShaped
-from scpdecomp.methods.twostage.sweep import sweep
 from scpdecomp.solvers.program import EXACT
+from scpdecomp.structure.scenarios.sweep import sweep
 
 
 def context_of(problem, monkeypatch):

@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
-from scpdecomp.methods.separable.context import Context
 from scpdecomp.solvers.batched.barrier import Barrier, Centre
 from scpdecomp.solvers.batched.cone_barriers import KINDS
 from scpdecomp.solvers.batched.pieces import Pieces, block_name, times
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 from scpdecomp.subproblem.blocks.share import Share
 
 # Pieces are factorised as dense matrices.
@@ -58,21 +58,21 @@ class Position(NamedTuple):
 
 
 class Path:
-    def __init__(self, context: Context) -> None:
-        self.context, self._share = context, context.share
+    def __init__(self, blocks: CoupledBlocks) -> None:
+        self.blocks, self._share = blocks, blocks.share
 
         def build() -> list[Barrier]:
             if why := obstacle(self._share):
                 raise ModelError(f"{why}. Use method='excessive-gap'.")
             with self._share.timed("solver"):
-                return [Barrier(batch, context.needed) for batch in self._share.batches]
+                return [Barrier(batch, blocks.needed) for batch in self._share.batches]
 
-        self.barriers = context.ranks.agree(build)
-        self._rows = np.flatnonzero(context.unequal)
+        self.barriers = blocks.each(build)
+        self._rows = np.flatnonzero(blocks.unequal)
         inside = self._scatter([barrier.dense.x0 for barrier in self.barriers])
-        terms, degree = context.add(1, 1, lambda: (abs(self._share.A) @ (1 + abs(inside)), self._own_degree()))
+        terms, degree = blocks.add(1, 1, lambda: (abs(self._share.A) @ (1 + abs(inside)), self._own_degree()))
         self.degree = max(degree + len(self._rows), 1.0)
-        self._stiffness = (30 * (terms + np.abs(context.b) + (terms == 0))[self._rows]) ** -2
+        self._stiffness = (30 * (terms + np.abs(blocks.b) + (terms == 0))[self._rows]) ** -2
 
     def _own_degree(self) -> int:
         return sum(barrier.degree for barrier in self.barriers)
@@ -101,14 +101,14 @@ class Path:
                     pull += barrier.objective_norm(centre)
             return [pull]
 
-        return points, self.context.add(0, 1, own)[0] / self.degree or 1.0
+        return points, self.blocks.add(0, 1, own)[0] / self.degree or 1.0
 
     def at(self, points: Sequence[Array], y: Array, t: float, accuracy: float, extra: tuple[int, Any]) -> Position:
         """Solve the blocks from the given points, in one collective call.
 
         `extra` is a length, and a function of the position that returns more arrays to add over the ranks.
         """
-        share, context, kept = self._share, self.context, []
+        share, blocks, kept = self._share, self.blocks, []
         price = y[self._rows] / t
         root = np.sqrt(price**2 + 4 * self._stiffness)
         slack = np.where(price > 0, 2 / (price + root), (root - price) / (2 * self._stiffness))
@@ -118,7 +118,7 @@ class Path:
             dual = value = barriers = 0.0
             with share.timed("solver"):
                 for barrier, u in zip(self.barriers, points):
-                    context.engine.limits.check()
+                    blocks.engine.limits.check()
                     c = prices[barrier.pieces.x]
                     centre = barrier.solve(u, c, t, accuracy)
                     centres.append(centre)
@@ -131,13 +131,13 @@ class Path:
                 steps = sum(centre.steps for centre in centres)
                 return [dual, value + share.offset, barriers, steps, share.A @ position.x, *extra[1](position)]
 
-        total = context.ranks.total(4 + context.m + extra[0], own)
-        (dual, value, barriers, steps), residual = total[:4].tolist(), total[4 : 4 + context.m] - context.b
+        total = blocks.sum(4 + blocks.m + extra[0], own)
+        (dual, value, barriers, steps), residual = total[:4].tolist(), total[4 : 4 + blocks.m] - blocks.b
         residual[self._rows] += slack
         barriers += float((self._stiffness * slack**2 / 2 - np.log(slack)).sum())
-        dual += value + t * barriers + float(y[self._rows] @ slack - y @ context.b)
+        dual += value + t * barriers + float(y[self._rows] @ slack - y @ blocks.b)
         return kept[0]._replace(
-            dual=dual, value=value, barrier=barriers, block_steps=steps, residual=residual, extra=total[4 + context.m :]
+            dual=dual, value=value, barrier=barriers, block_steps=steps, residual=residual, extra=total[4 + blocks.m :]
         )
 
     def recovered(self, y: Array, t: float) -> list[Array]:
@@ -159,7 +159,7 @@ class Path:
                 margin += 3 * barrier.confinement(centre.u) + len(centre.u) * (barrier.cones.degree**0.5 / 2 + 0.1)
             return [margin]
 
-        margin = self.context.add(0, 1, own)[0] + 1.5 * float(self._stiffness @ position.slack**2)
+        margin = self.blocks.add(0, 1, own)[0] + 1.5 * float(self._stiffness @ position.slack**2)
         return position.dual - position.t * (position.barrier + self.degree + margin)
 
     def coupling_residual(self, position: Position) -> Array:
@@ -170,7 +170,7 @@ class Path:
 
     def slack_terms(self, position: Position) -> tuple[Array, Array]:
         """Return what the slacks add to the diagonal of ``A H^-1 A'`` and to the residual's drift."""
-        s, diagonal, drift = position.slack, np.zeros(self.context.m), np.zeros(self.context.m)
+        s, diagonal, drift = position.slack, np.zeros(self.blocks.m), np.zeros(self.blocks.m)
         diagonal[self._rows] = 1 / (s**-2 + self._stiffness)
         drift[self._rows] = diagonal[self._rows] * (1 / s - self._stiffness * s)
         return diagonal, drift
@@ -214,7 +214,7 @@ class Path:
 
     def own_hessian(self, position: Position, diagonal: bool = False) -> Array:
         """Return this rank's part of ``A H^-1 A'``, or of its diagonal."""
-        m = self.context.m
+        m = self.blocks.m
         total = np.zeros(m if diagonal else (m, m))
         for barrier, response, columns in zip(self.barriers, position.response, self._columns):
             inverse, (count, n) = -(barrier.dense.X @ response), barrier.pieces.x.shape

@@ -1,6 +1,5 @@
 """What the two-stage methods share: passes over the scenarios, and the verdicts on a decision."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -11,6 +10,7 @@ from scipy.special import stdtrit
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime.driver import Report
+from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim, objective_size
@@ -18,6 +18,7 @@ from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import EXACT, Engine, Program
+from scpdecomp.structure.blocks import Blocks
 from scpdecomp.subproblem.blocks.share import LEAST_SHARE
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.model import Model
@@ -46,27 +47,33 @@ def infeasible_scenario(number: int) -> BlockInfeasible:
     return BlockInfeasible(f"Scenario {number} is infeasible for every feasible first stage.")
 
 
-@dataclasses.dataclass
-class Context:
+class ScenarioBlocks(Blocks):
     """Every method here that takes `cases` is collective. The starts have NaN where no value was given.
 
     `second` binds the second stage to a scenario's parameters. For nonconvex scenarios, `nearest` finds the closest
     first stage at which one is feasible, and `pinned` solves one at a given first stage.
     """
 
-    first: FirstStage
-    second: Callable[[Array], Model]
-    source: Source
-    ranks: Ranks
-    engine: Engine
-    tol: float
-    seed: int
-    start: Array
-    second_start: Array
-    nearest: Local
-    pinned: Local
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        first: FirstStage,
+        second: Callable[[Array], Model],
+        source: Source,
+        ranks: Ranks,
+        engine: Engine,
+        options: Options,
+        start: Array,
+        second_start: Array,
+        nearest: Local,
+        pinned: Local,
+    ) -> None:
+        super().__init__(ranks, engine, options, start)
+        self.first = first
+        self.second = second
+        self.source = source
+        self.second_start = second_start
+        self.nearest = nearest
+        self.pinned = pinned
         self.model = self.second(self.source.pilot)
         self.shared, self.where = self.model.leaves.x.common(self.first.model.leaves.x)
         self.own = np.delete(np.arange(self.model.n), self.shared)
@@ -120,7 +127,7 @@ class Context:
                 raise BlockInfeasible(FIRST_INFEASIBLE) if infeasible else unsolved("The first stage", answer.report)
             return first.model.clip(answer.v[: first.n])
 
-        return self.ranks.lead(work)
+        return self.once(work)
 
     def elastic(self, forms: Forms, number: int, x: Array, price: float | None = None) -> tuple[Answer, Array, Array]:
         """Let one scenario move the first stage, and minimise the distance, or its own cost plus the priced distance.
@@ -156,10 +163,10 @@ class Context:
 
         if (
             convex
-            and self.ranks.lead(lambda: self.engine.solve(self.first.program.scaled(0.0)).outcome) is Outcome.INFEASIBLE
+            and self.once(lambda: self.engine.solve(self.first.program.scaled(0.0)).outcome) is Outcome.INFEASIBLE
         ):
             return FIRST_INFEASIBLE
-        found = [number for numbers in self.ranks.gather(own) for number in numbers]
+        found = [number for numbers in self.gather(own) for number in numbers]
         return str(infeasible_scenario(min(found))) if found else None
 
     def measure(self, x: Array, y: Array, cases: Cases, sampled: bool | None = None) -> Decision:
@@ -175,20 +182,20 @@ class Context:
             costs[cases.weights == 0, 0] = 0
             return cases.weights @ costs[:, 0], (costs[:, 2] == 0).sum(), costs[:, 0].sum()
 
-        value, infeasible, total = self.ranks.total(3, own).tolist()
-        violation = self.ranks.total(1, lambda: [largest(costs[:, 1])], largest=True)[0]
+        value, infeasible, total = self.sum(3, own).tolist()
+        violation = self.max(1, lambda: [largest(costs[:, 1])])[0]
         report = Report(x, first.value + value, max(first.violation, violation), first.feasible and not infeasible)
         if not (not self.source.is_finite if sampled is None else sampled):
             return Decision(report, y)
         count = cases.size
-        squares = self.ranks.total(1, lambda: [((costs[:, 0] - total / count) ** 2).sum()])[0]
+        squares = self.sum(1, lambda: [((costs[:, 0] - total / count) ** 2).sum()])[0]
         margin = stdtrit(count - 1, 0.975) * math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
         return Decision(report, y, float(margin))
 
     def all_rows(self, y: Array) -> Array:
         """Return a row for each scenario, from those of each rank."""
         rows = np.empty((self.source.whole.size, y.shape[1]))
-        for places, own in self.ranks.gather(lambda: (self.source.whole.places, y)):
+        for places, own in self.gather(lambda: (self.source.whole.places, y)):
             rows[places] = own
         return rows
 

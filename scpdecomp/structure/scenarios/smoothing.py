@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context, infeasible_scenario
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockLocallyInfeasible
 from scpdecomp.solvers.newton.interior_point import Run, centre, follow
 from scpdecomp.solvers.newton.scaling import longest
 from scpdecomp.solvers.newton.system import Directions, Iterate, Sensitivity, System, advanced
+from scpdecomp.structure.scenarios.blocks import ScenarioBlocks, infeasible_scenario
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.stages.smooth import Smooth
 from scpdecomp.subproblem.start import NoStart, draw, find_start
@@ -62,19 +62,19 @@ class Sums(NamedTuple):
 class Smoothing:
     """`unit` is the size of the objective's slopes, and `price` the first price of an elastic copy."""
 
-    def __init__(self, context: Context, of_solution: bool, unit: float, price: float) -> None:
+    def __init__(self, blocks: ScenarioBlocks, of_solution: bool, unit: float, price: float) -> None:
         self._unit = unit
-        self._context, self._of_solution, self._price, self._count = context, of_solution, price, 0
-        self._box = tuple(limit[context.where] for limit in context.first.model.bounds())
+        self._blocks, self._of_solution, self._price, self._count = blocks, of_solution, price, 0
+        self._box = tuple(limit[blocks.where] for limit in blocks.first.model.bounds())
 
     def _smooth(self, k: int, price: float | None) -> tuple[Model, Smooth]:
-        model = self._context.second(self._context.source.whole.thetas(slice(k, k + 1))[0])
-        cost = self._context.source.whole.weights[k] / self._context.weights[k]
-        return model, Smooth(model, self._context.shared, self._box, self._unit, price, cost)  # type: ignore[arg-type]
+        model = self._blocks.second(self._blocks.source.whole.thetas(slice(k, k + 1))[0])
+        cost = self._blocks.source.whole.weights[k] / self._blocks.weights[k]
+        return model, Smooth(model, self._blocks.shared, self._box, self._unit, price, cost)  # type: ignore[arg-type]
 
     def _solved(self, smooth: Smooth, solve: Callable[[float], Run], tolerance: float = TOLERANCE) -> Branch | None:
-        self._context.engine.limits.check()
-        began, seconds = time.perf_counter(), self._context.model.seconds
+        self._blocks.engine.limits.check()
+        began, seconds = time.perf_counter(), self._blocks.model.seconds
         before = seconds["derivatives"]
         system, count = solve(_FINE if self._of_solution else tolerance)
         self._count += count
@@ -102,11 +102,11 @@ class Smoothing:
 
     def started(self, k: int, x: Array, mu: float, y: Array, price: float | None = None) -> Branch:
         """Solve this rank's scenario k from values y, where NaN means none. It becomes elastic if it must."""
-        context, x = self._context, x[self._context.where]
-        number = int(context.source.whole.numbers[k])
+        blocks, x = self._blocks, x[self._blocks.where]
+        number = int(blocks.source.whole.numbers[k])
         model, smooth = self._smooth(k, price)
-        given, rng = np.empty(model.n), np.random.default_rng([context.seed, number])
-        given[context.shared], given[context.own] = x, y
+        given, rng = np.empty(model.n), np.random.default_rng([blocks.seed, number])
+        given[blocks.shared], given[blocks.own] = x, y
 
         def attempt(smooth: Smooth, variables: Array) -> Branch | None:
             """A larger mu loses the start's branch more easily, but gets further from a start that is infeasible."""
@@ -122,29 +122,29 @@ class Smoothing:
             branch = attempt(smooth, np.where(np.isnan(given), draw(model, rng), given))
         if branch is None and not model.point(variables).finite:
             with contextlib.suppress(NoStart):
-                variables = find_start(model, given, rng, context.engine.conic, context.tol, True, 1.0).point.x
+                variables = find_start(model, given, rng, blocks.engine.conic, blocks.tol, True, 1.0).point.x
             branch = attempt(smooth, variables)
         if branch is None and len(x) and not price:
             smooth = self._smooth(k, self._price)[1]
             branch = attempt(smooth, variables)
         if branch is None:
-            whole = np.full(context.first.n, np.nan)
-            whole[context.where] = x
-            status, nearest, variables[context.own] = context.nearest(model.theta, whole, y)
+            whole = np.full(blocks.first.n, np.nan)
+            whole[blocks.where] = x
+            status, nearest, variables[blocks.own] = blocks.nearest(model.theta, whole, y)
             if status is Claim.INFEASIBLE:
                 raise infeasible_scenario(number)
             if status is Claim.LOCALLY_INFEASIBLE:
                 raise BlockLocallyInfeasible(
                     f"A local search finds no first stage at which scenario {number} is feasible."
                 )
-            variables[context.shared] = nearest[context.where]
+            variables[blocks.shared] = nearest[blocks.where]
             branch = attempt(smooth, variables)
         if branch is None:
             raise BlockFailure(f"The barrier problem of scenario {number} has no minimum that Newton's method finds.")
         return branch
 
     def _predicted(self, branch: Branch, x: Array, mu: float, factor: float = 1.0) -> tuple[Directions, Array]:
-        dx = x[self._context.where] - branch.point.w[branch.smooth.problem.free :]
+        dx = x[self._blocks.where] - branch.point.w[branch.smooth.problem.free :]
         return branch.local.directions.combined(factor * np.concatenate([[1.0, mu - branch.mu], dx])), dx
 
     def reach(self, branches: list[Branch], failed: int, x: Array, mu: float) -> float:
@@ -156,7 +156,7 @@ class Smoothing:
             branch = branches[failed]
             return [-longest(branch.smooth.problem.barrier, branch.point.s, self._predicted(branch, x, mu)[0].s, 0.9)]
 
-        return -float(self._context.ranks.total(1, own, largest=True)[0])
+        return -float(self._blocks.max(1, own)[0])
 
     def moved(self, branch: Branch, x: Array, mu: float, tolerance: float, predict: bool = True) -> Branch | None:
         """Solve at another x and mu, from where the derivatives lead (6.12), or else from the branch's own point."""
@@ -174,16 +174,16 @@ class Smoothing:
     def restored(self, k: int, x: Array, mu: float, point: Iterate, price: float | None) -> Branch:
         """Solve from an earlier point of the scenario, which was elastic if it is now."""
         smooth = self._smooth(k, price)[1]
-        y = point.w[smooth.columns[self._context.own]]
+        y = point.w[smooth.columns[self._blocks.own]]
         return self._centred(smooth, point, mu) or self.started(k, x, mu, y, price)
 
     def variables(self, branch: Branch) -> Array:
-        return branch.point.w[branch.smooth.columns[self._context.own]]
+        return branch.point.w[branch.smooth.columns[self._blocks.own]]
 
     def each(self, solve: Callable[[int], Branch | None]) -> tuple[list[Branch], Sums]:
         """Solve all scenarios. A rank stops at its first failure, so its list of branches ends before that scenario."""
-        context, where, branches = self._context, self._context.where, []
-        k, weights = len(where), context.weights
+        blocks, where, branches = self._blocks, self._blocks.where, []
+        k, weights = len(where), blocks.weights
 
         def own() -> list[Array]:
             self._count, numbers, slopes = 0, np.zeros(6), np.zeros((k, k + 2))
@@ -197,7 +197,7 @@ class Smoothing:
                 branches.append(branch)
             return [numbers, np.array(self._count), slopes]
 
-        total, n = context.ranks.total(7 + k * (k + 2), own), context.first.n
+        total, n = blocks.sum(7 + k * (k + 2), own), blocks.first.n
         slopes, vectors, hessian = total[7:].reshape(k, k + 2), np.zeros((2, n)), np.zeros((n, n))
         vectors[:, where], hessian[np.ix_(where, where)] = slopes[:, :2].T, slopes[:, 2:]
         return branches, Sums._make([*total[:7].tolist(), *vectors, hessian])
@@ -210,16 +210,16 @@ def _plain_start(model: Model) -> Array:
     return np.clip(0.0, lower + margin, upper - margin)
 
 
-def slope_size(context: Context, x: Array) -> tuple[float, float]:
+def slope_size(blocks: ScenarioBlocks, x: Array) -> tuple[float, float]:
     """Return how much the second stage's objective varies over a unit step, and the same for both stages."""
-    model = context.second(context.source.pilot)
-    smooth, given = Smooth(model, context.shared, (np.zeros(0),) * 2, 1.0, None), context.second_start.copy()
-    given[context.shared] = x[context.where]
+    model = blocks.second(blocks.source.pilot)
+    smooth, given = Smooth(model, blocks.shared, (np.zeros(0),) * 2, 1.0, None), blocks.second_start.copy()
+    given[blocks.shared] = x[blocks.where]
     variables, sizes = np.where(np.isnan(given), _plain_start(model), given), [0.0]
     for shift in (0.0, 0.5):
-        w = smooth.start(model.clip(variables + shift), x[context.where])
+        w = smooth.start(model.clip(variables + shift), x[blocks.where])
         at = smooth.problem.values(w)
         sizes.append(largest(smooth.problem.slopes(w, at, np.zeros(len(at.g))).gradient[: smooth.problem.free]))
     size = min((size for size in sizes if 1e-3 * max(np.nan_to_num(sizes, posinf=0.0)) < size < math.inf), default=0.0)
-    first = float(np.nan_to_num(largest(context.first.subgradient(x)), posinf=0.0))
+    first = float(np.nan_to_num(largest(blocks.first.subgradient(x)), posinf=0.0))
     return size or first or 1.0, max(size, first) or 1.0

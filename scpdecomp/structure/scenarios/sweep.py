@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.twostage.context import Context, unsolved
 from scpdecomp.solvers.batched.pieces import BlockUnbounded
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import FEASIBILITY
+from scpdecomp.structure.scenarios.blocks import ScenarioBlocks, unsolved
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.stages.cases import Cases
 from scpdecomp.subproblem.stages.recourse import ScenarioCuts
@@ -38,10 +38,10 @@ class Sweep(NamedTuple):
     refusals: list[FeasibilityCut]
 
 
-def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int = 1, cuts: bool = True) -> Sweep:
+def sweep(blocks: ScenarioBlocks, cases: Cases, x: Array, accuracy: float, groups: int = 1, cuts: bool = True) -> Sweep:
     """Raises `BlockUnbounded` if a scenario is unbounded and all are feasible."""
-    recourse, where = context.recourse, context.where
-    y = np.empty((len(cases.numbers), len(context.own)))
+    recourse, where = blocks.recourse, blocks.where
+    y = np.empty((len(cases.numbers), len(blocks.own)))
     refusals: list[FeasibilityCut] = []
     unbounded: list[int] = []
 
@@ -54,19 +54,19 @@ def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int
                 if outcome is Outcome.UNBOUNDED:
                     unbounded.extend([int(numbers[k])] * bool(weights[k]))
                 elif len(refusals) < _MOST_REFUSALS:
-                    refusals.extend(_repair(context, forms.pick(slice(k, k + 1)), int(numbers[k]), x, replies, k, word))
+                    refusals.extend(_repair(blocks, forms.pick(slice(k, k + 1)), int(numbers[k]), x, replies, k, word))
             if len(refusals) >= _MOST_REFUSALS:
                 break
-            y[span] = replies.v[:, context.own]
+            y[span] = replies.v[:, blocks.own]
             rows = np.column_stack([np.ones(len(numbers)), replies.value, replies.lower, replies.slope])
             np.add.at(sums, cases.places[span] % groups, np.where(weights[:, None] > 0, weights[:, None] * rows, 0.0))
         return sums, len(refusals) + len(unbounded)
 
-    total = context.ranks.total(groups * (3 + len(where)) + 1, own)
+    total = blocks.sum(groups * (3 + len(where)) + 1, own)
     sums, slope = total[:-1].reshape(groups, -1), np.zeros((groups, len(x)))
     slope[:, where] = sums[:, 3:]
     if total[-1]:
-        everyone = context.ranks.gather(lambda: (refusals, unbounded))
+        everyone = blocks.gather(lambda: (refusals, unbounded))
         refusals = sorted((one for own, _ in everyone for one in own), key=lambda one: one.number)
         if not refusals:
             number = min(number for _, own in everyone for number in own)
@@ -75,24 +75,24 @@ def sweep(context: Context, cases: Cases, x: Array, accuracy: float, groups: int
 
 
 def _repair(
-    context: Context, forms: Forms, number: int, x: Array, replies: ScenarioCuts, k: int, word: str
+    blocks: ScenarioBlocks, forms: Forms, number: int, x: Array, replies: ScenarioCuts, k: int, word: str
 ) -> list[FeasibilityCut]:
     """Return how far the scenario is from feasible. If it is on the edge, solve it with a little give instead."""
-    answer, slope, _ = context.elastic(forms, number, x)
+    answer, slope, _ = blocks.elastic(forms, number, x)
     # A distance counts by what it does to the scenario's rows.
-    lever = max(largest(forms.A[:, np.isin(context.recourse.structure.A.cols, context.shared)]), 1.0)
-    if lever * answer.bound > (FEASIBILITY if context.recourse.structure.is_linear else 0.1 * context.tol):
+    lever = max(largest(forms.A[:, np.isin(blocks.recourse.structure.A.cols, blocks.shared)]), 1.0)
+    if lever * answer.bound > (FEASIBILITY if blocks.recourse.structure.is_linear else 0.1 * blocks.tol):
         whole = np.zeros(len(x))
-        whole[context.where] = slope
+        whole[blocks.where] = slope
         return [FeasibilityCut(number, lever * answer.bound, lever * whole)]
-    if context.recourse.structure.integer[context.own].any():
+    if blocks.recourse.structure.integer[blocks.own].any():
         if replies.failures[k][0] is Outcome.FAILED:
             raise unsolved(f"Scenario {number}", word)
         return [FeasibilityCut(number, 0.0, np.zeros(len(x)))]
     price = _PRICE * (largest(forms.q) + largest(forms.P) * largest(x)) or 1.0
     for factor in (1.0, _PRICE):
-        answer, replies.slope[k], replies.v[k] = context.elastic(forms, number, x, factor * price)
-        stays = lever * largest(replies.v[k, context.shared] - x[context.where]) <= 0.1 * context.tol
+        answer, replies.slope[k], replies.v[k] = blocks.elastic(forms, number, x, factor * price)
+        stays = lever * largest(replies.v[k, blocks.shared] - x[blocks.where]) <= 0.1 * blocks.tol
         replies.value[k], replies.lower[k] = answer.value if stays else np.inf, answer.bound
         if stays:
             break

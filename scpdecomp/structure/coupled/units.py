@@ -13,12 +13,12 @@ from scipy.optimize import nnls
 
 from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.errors import ModelError
-from scpdecomp.methods.consensus.link import linked
-from scpdecomp.methods.separable.context import Context
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, block_name
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer, Highs, Rows
 from scpdecomp.solvers.program import Engine, Program, are_scalar
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
+from scpdecomp.structure.coupled.link import linked
 from scpdecomp.subproblem.blocks.share import Family
 from scpdecomp.subproblem.blocks.stacking import Forms, Placed, stack
 
@@ -222,10 +222,10 @@ class Unit:
         return program.scaled(0.0).widened(np.ones(1)).constrained(rows, -intercepts)
 
 
-def units_of(context: Context, method: str) -> list[Unit]:
+def units_of(blocks: CoupledBlocks, method: str) -> list[Unit]:
     """Nothing here communicates."""
-    (at, slots, columns), units = linked(context), []
-    for family in context.share.families:
+    (at, slots, columns), units = linked(blocks), []
+    for family in blocks.share.families:
         template, model, stride = family.template, family.template.model, len(family.slots)
         curved = model.form.A.cols[(model.form.A.cols >= model.n) & (model.form.A.cols < model.n + model.ny)] - model.n
         if not are_scalar(template.structure.cones) or model.inexact[curved].any():
@@ -233,7 +233,7 @@ def units_of(context: Context, method: str) -> list[Unit]:
             raise ModelError(
                 f"Block {family.owners[0, 0]} is not linear in a way that {method!r} takes: it needs {needs}."
             )
-        points = np.nan_to_num(context.start[family.span]).reshape(-1, stride)
+        points = np.nan_to_num(blocks.start[family.span]).reshape(-1, stride)
         forms = template.local(template.forms(family.thetas, family.bind, points, 0.0)).weighted(
             family.weights / family.masses
         )
@@ -251,17 +251,16 @@ def units_of(context: Context, method: str) -> list[Unit]:
     return units
 
 
-def at_home(context: Context, units: list[Unit], points: list[Array]) -> Array:
+def at_home(blocks: CoupledBlocks, units: list[Unit], points: list[Array]) -> Array:
     """Return this rank's variables, from a point for each unit, wherever that is now."""
     own = {unit.number: v[unit.own] for unit, v in zip(units, points)}
-    found = {number: v for part in context.ranks.gather(lambda: own) for number, v in part.items()}
-    return np.concatenate([np.zeros(0), *(found[k] for family in context.share.families for k in family.numbers)])
+    found = {number: v for part in blocks.gather(lambda: own) for number, v in part.items()}
+    return np.concatenate([np.zeros(0), *(found[k] for family in blocks.share.families for k in family.numbers)])
 
 
-def balanced(context: Context, units: list[Unit]) -> list[Unit]:
+def balanced(blocks: CoupledBlocks, units: list[Unit]) -> list[Unit]:
     """Move units from the ranks that took longest to those that took least, as long as that clearly helps."""
-    ranks = context.ranks
-    everyone = ranks.gather(lambda: [(unit.seconds, unit.number, unit.tangent is None) for unit in units])
+    everyone = blocks.gather(lambda: [(unit.seconds, unit.number, unit.tangent is None) for unit in units])
     loads, moves = np.array([sum(seconds for seconds, *_ in own) for own in everyone], float), {}
     while loads.max() > 1.03 * loads.mean():
         source, target = int(loads.argmax()), int(loads.argmin())
@@ -279,6 +278,6 @@ def balanced(context: Context, units: list[Unit]) -> list[Unit]:
         unit.seconds /= 2
     if not moves:
         return units
-    leaving = ranks.gather(lambda: [unit for unit in units if unit.number in moves])
-    arriving = [unit for own in leaving for unit in own if moves[unit.number] == ranks.rank]
+    leaving = blocks.gather(lambda: [unit for unit in units if unit.number in moves])
+    arriving = [unit for own in leaving for unit in own if moves[unit.number] == blocks.place]
     return sorted([unit for unit in units if unit.number not in moves] + arriving, key=lambda unit: unit.number)

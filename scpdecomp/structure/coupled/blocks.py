@@ -13,6 +13,7 @@ from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.verdict import Claim, objective_size
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import Engine
+from scpdecomp.structure.blocks import Blocks
 from scpdecomp.subproblem.blocks.share import Measured, Share
 
 # Multiples of the data's size: within which a bound must hold if none holds everywhere, and that count as infinite.
@@ -33,7 +34,7 @@ class Coupling(NamedTuple):
     objective_unit: float
 
 
-class Context:
+class CoupledBlocks(Blocks):
     """Every method here is collective. `start` has NaN where no value was given.
 
     `is_asked` says that the tolerance is the user's.
@@ -49,11 +50,12 @@ class Context:
         start: Array,
         is_asked: bool,
     ) -> None:
+        super().__init__(ranks, engine, options, start)
         self.is_asked = is_asked
-        self.share, self.ranks, self.engine, self.start, self.seed = share, ranks, engine, start, options.seed
+        self.share = share
         b, unequal, self.rows, self._name, self._units, self._objective_unit = coupling
         tol = options.feasibility
-        self.b, self.unequal, self.tol, self.m, self._least_y = b, unequal, tol, len(b), np.where(unequal, 0.0, -np.inf)
+        self.b, self.unequal, self.m, self._least_y = b, unequal, len(b), np.where(unequal, 0.0, -np.inf)
         self._row_sums, self.n, self.coefficients, self._offset = self.add(
             1, 3, lambda: (abs(share.A).sum(axis=1), share.size, share.coefficients, share.offset)
         )
@@ -66,7 +68,7 @@ class Context:
 
     @cached_property
     def convex(self) -> bool:
-        return not self.ranks.any(not self.share.convex)
+        return not self.any(not self.share.convex)
 
     @cached_property
     def reach(self) -> Array:
@@ -77,13 +79,13 @@ class Context:
 
     def add(self, vectors: int, numbers: int, work: Callable[[], Sequence[Any]]) -> list[Any]:
         """Add over the ranks what `work` returns: some vectors with an entry for each row, then some numbers."""
-        total, end = self.ranks.total(vectors * self.m + numbers, work), vectors * self.m
+        total, end = self.sum(vectors * self.m + numbers, work), vectors * self.m
         return [*total[:end].reshape(vectors, self.m), *total[end:].tolist()]
 
     @cached_property
     def _places(self) -> Indices:
         families = self.share.families
-        strides = self.ranks.gather(lambda: [(family.numbers, len(family.slots)) for family in families])
+        strides = self.gather(lambda: [(family.numbers, len(family.slots)) for family in families])
         sizes = np.zeros(sum(len(numbers) for own in strides for numbers, _ in own), np.intp)
         for numbers, stride in (pair for own in strides for pair in own):
             sizes[numbers] = stride
@@ -92,13 +94,13 @@ class Context:
     def whole(self, x: Array) -> Array:
         """Return the entries of all ranks, in the order of the copies."""
         places = self._places
-        return self.ranks.total(int(self.n), lambda: [scatter(places, x, int(self.n))])
+        return self.sum(int(self.n), lambda: [scatter(places, x, int(self.n))])
 
     def own(self, whole: Array) -> Array:
         return whole[self._places]
 
     def largest(self, work: Callable[[], float]) -> float:
-        return float(self.ranks.total(1, lambda: [work()], largest=True)[0])
+        return float(self.max(1, lambda: [work()])[0])
 
     def project(self, y: Array) -> Array:
         return np.maximum(y, self._least_y)
@@ -120,16 +122,30 @@ class Context:
         self, x: Array, y: Array | None, known: Measured | None = None, /, **details: float
     ) -> tuple[Report, Array]:
         """Return the report from the user's own blocks, which may be `known` already, and the residual."""
-        own = known or self.ranks.agree(lambda: self.share.measure(x))
+        own = known or self.each(lambda: self.share.measure(x))
         row, value = self.add(1, 1, lambda: (self.share.A @ x, own.value))
         figures = own.violation, own.stated_violation, largest(x)
-        local, stated, reach = self.ranks.total(3, lambda: figures, largest=True).tolist()
+        local, stated, reach = self.max(3, lambda: figures).tolist()
         residual = row - self.b
         excess = np.abs(self.excess(residual))
         feasible = (excess <= self.limits + 1e-15 * self._row_sums * reach).all() and local <= self.tol + 1e-13 * reach
         report = Report(x, value, max(largest(excess), local), bool(feasible), z=y, details=details)
         report.stated_violation = max(largest(excess * self._units), stated)
         return report, residual
+
+    def prox(self, y: Array, weight: Array | float = 0.0, centre: Array | None = None) -> tuple[Array, Array]:
+        """Minimise the convex blocks' objectives plus ``y'A x + sum(weight * (x - centre)^2) / 2``.
+
+        Return this rank's part of the minimiser, and the coupling's residual ``A x - b`` there.
+        """
+        share = self.share
+        x = np.empty(share.size)
+
+        def own_terms() -> list[Array]:
+            x[:] = share.solve(share.prices(y), weight + np.zeros(share.size), centre)
+            return [share.A @ x]
+
+        return x, self.sum(self.m, own_terms) - self.b
 
     def dual(self, y: Array, x: Array, weight: Array | float = 0.0, cost: float = 1.0) -> float:
         """Return a lower bound on the Lagrangian's minimum, with a proximal term at x if there is a `weight`."""
@@ -154,7 +170,7 @@ class Context:
             self.dual(y, x, np.isinf(self.share.upper - self.share.lower) * allowed / (self.n * radii**2) * 2) - allowed
         )
 
-    def judge(self, x: Array, y: Array, near: float | None = None, /, **details: float) -> Report:
+    def assess(self, x: Array, y: Array, near: float | None = None, /, **details: float) -> Report:
         """Check feasibility and the duality gap of a convex problem.
 
         An unbounded block lets the least error in y send the dual to minus infinity. The gap is then taken to a bound
@@ -198,7 +214,7 @@ class Context:
             data = max([largest(self.reach), self.needed, 1.0, *(largest(batch.b) for batch in share.batches)])
             return largest(x), data, *(share.owner(int(np.abs(x).argmax())) if len(x) else (0, 0))
 
-        everyone = self.ranks.gather(own)
+        everyone = self.gather(own)
         farthest, _, block, copy = max(everyone)
         if farthest > _ENDLESS * max(own[1] for own in everyone) and report.violation <= 1e-6 * farthest:
             report.status = Claim.UNBOUNDED

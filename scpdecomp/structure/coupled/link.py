@@ -8,11 +8,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from scpdecomp.arrays import Array, Indices, join, scatter
-from scpdecomp.methods.separable.context import Context
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.batched.pieces import BlockInfeasible
 from scpdecomp.solvers.conic import Cone, Cones, ConicProblem
 from scpdecomp.solvers.recovery import Solver
+from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
 _CONTRADICTED = "The coupling is infeasible: its constraints contradict each other."
 
@@ -25,24 +25,24 @@ class Linked(NamedTuple):
     columns: sp.csc_array
 
 
-def linked(context: Context) -> Linked:
-    share = context.share
+def linked(blocks: CoupledBlocks) -> Linked:
+    share = blocks.share
     slots = join([np.tile(family.slots, len(family.thetas)) for family in share.families])
-    columns = sp.csc_array(share.A[: context.rows])
+    columns = sp.csc_array(share.A[: blocks.rows])
     (at,) = np.nonzero((slots >= 0) | (np.diff(columns.indptr) > 0))
     return Linked(at, slots[at], columns[:, at])
 
 
-def slot_count(context: Context, slots: Indices) -> int:
-    return int(context.largest(lambda: slots.max(initial=-1))) + 1
+def slot_count(blocks: CoupledBlocks, slots: Indices) -> int:
+    return int(blocks.largest(lambda: slots.max(initial=-1))) + 1
 
 
-def largest_by_slot(context: Context, slots: Indices, values: Array) -> Array:
+def largest_by_slot(blocks: CoupledBlocks, slots: Indices, values: Array) -> Array:
     """Give each shared entry the largest value that any of its copies has."""
-    count, shared = slot_count(context, slots), slots >= 0
+    count, shared = slot_count(blocks, slots), slots >= 0
     own, values = np.full(count, -np.inf), values.copy()
     np.maximum.at(own, slots[shared], values[shared])
-    values[shared] = context.ranks.total(count, lambda: [own], largest=True)[slots[shared]]
+    values[shared] = blocks.max(count, lambda: [own])[slots[shared]]
     return values
 
 
@@ -57,16 +57,16 @@ class Projection(NamedTuple):
 class Link:
     """Projects in the norm with these positive weights. Building it and projecting are collective."""
 
-    def __init__(self, context: Context, slots: Indices, columns: Any, weights: Array) -> None:
-        self._ranks, self.weights, self.count = context.ranks, weights, slot_count(context, slots)
-        self.b, self._unequal = context.b[: context.rows], context.unequal[: context.rows]
+    def __init__(self, blocks: CoupledBlocks, slots: Indices, columns: Any, weights: Array) -> None:
+        self._blocks, self.weights, self.count = blocks, weights, slot_count(blocks, slots)
+        self.b, self._unequal = blocks.b[: blocks.rows], blocks.unequal[: blocks.rows]
         self._shared, self._private = np.flatnonzero(slots >= 0), np.flatnonzero(slots < 0)
         self._slots, self._own = slots[self._shared], sp.csr_array(columns[:, self._private])
-        self._totals = self._ranks.total(self.count, lambda: [scatter(self._slots, weights[self._shared], self.count)])
+        self._totals = self._blocks.sum(self.count, lambda: [scatter(self._slots, weights[self._shared], self.count)])
         if not len(self.b):
             return
         merging = sp.csr_array((np.ones(len(self._slots)), (self._shared, self._slots)), shape=(len(slots), self.count))
-        parts = self._ranks.gather(lambda: (columns @ merging, (self._own / weights[self._private]) @ self._own.T))
+        parts = self._blocks.gather(lambda: (columns @ merging, (self._own / weights[self._private]) @ self._own.T))
         self._common = sp.csr_array(sum(part[0] for part in parts))
         S = sp.csc_array(sum(part[1] for part in parts) + (self._common / self._totals) @ self._common.T)
         self._scale = 1 / np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1.0))
@@ -82,7 +82,7 @@ class Link:
             point[:] = work()
             return scatter(self._slots, (w * point)[shared], self.count), self._own @ point[private]
 
-        total = self._ranks.total(self.count + len(self.b), own)
+        total = self._blocks.sum(self.count + len(self.b), own)
         means, y = total[: self.count] / self._totals, np.zeros(0)
         if len(self.b):
             y = self._scale * self._multipliers(self._scale * (total[self.count :] + self._common @ means - self.b))
