@@ -8,7 +8,6 @@ from scipy.optimize import Bounds, minimize
 from scpdecomp.arrays import Array, Indices, largest, scatter
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
-from scpdecomp.methods.sequential.context import UNJUDGED
 from scpdecomp.methods.sequential.context import Context as Sequential
 from scpdecomp.methods.sequential.proposal import State
 from scpdecomp.methods.sequential.trust_region import TrustRegion
@@ -111,10 +110,7 @@ class Local:
     def _iterate(self, single: Sequential, number: int, accuracy: float) -> Any:
         state, most = self._states.pop(number, None), _MOST_STEPS
         if state is not None:
-            # The objective is new, and what the last run learnt of the constraints still holds.
-            point, radius = single.model.point(single.given), max(state.radius, 0.1)
-            state = state._replace(point=point, radius=radius, recent=(), verdict=UNJUDGED, idle=0, history=())
-            report = single.report(point)
+            state, report = _METHOD.warm_start(single, state)
         else:
             (state, report), most = _METHOD.start(single), _FIRST_STEPS
         for _ in range(most):
