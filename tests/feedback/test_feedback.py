@@ -15,6 +15,12 @@ from scpdecomp.feedback import Plant, measures
 from scpdecomp.feedback.measures import System
 
 METHODS = ["auto", "inner", "convex-concave"]
+# Written out, so that their tests are collected and show as skipped where there is no data folder.
+COMPLEIB_PLANTS = """
+    AC1 AC2 AC3 AC4 AC5 AC6 AC7 AC8 AC9 AC11 AC12 AC15 AC16 AC17 AC18 AGS BDT1 CSE1 DIS1 DIS2 DIS3 DIS4 DIS5 EB1 EB2
+    EB3 EB4 HE1 HE2 HE3 HE4 HE5 HE6 IH MFP NN1 NN2 NN4 NN5 NN6 NN7 NN8 NN9 NN11 NN12 NN13 NN14 NN15 NN16 NN17 PAS
+    PSM REA1 REA2 REA3 REA4 TF1 TF2 TF3 TG1 WEC1 WEC2 WEC3
+""".split()
 
 
 def random_plant(seed, dt=0, ny=2, **changes):
@@ -98,7 +104,12 @@ def test_norms_of_a_resonance(damping):
 
 
 @needs_data
-@pytest.mark.parametrize("name", sorted(path.stem for path in DATA.glob("compleib/plants/*.mat")))
+def test_the_list_of_plants_is_that_of_the_data_folder():
+    assert sorted(path.stem for path in DATA.glob("compleib/plants/*.mat")) == sorted(COMPLEIB_PLANTS)
+
+
+@needs_data
+@pytest.mark.parametrize("name", COMPLEIB_PLANTS)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_norms_agree_with_python_control(name):
     plant = Plant.load(DATA / "compleib" / "plants" / f"{name}.mat")
@@ -220,7 +231,7 @@ def test_plants_that_cannot_be_stabilised(method):
     double_integrator = Plant([[0, 1], [0, 0]], [0, 1], [1, 0])
     design = feedback.stabilize(double_integrator, method=method, max_iters=150)
     assert design.gain is None
-    assert design.status in ("locally_infeasible", "iteration_limit")
+    assert design.status == "locally_infeasible"
     assert feedback.stabilize(double_integrator, order=1, method=method).converged
 
 

@@ -57,7 +57,7 @@ def test_every_form_reaches_the_same_optimum(form):
 def test_quasi_newton_curvature_solves_a_black_box_objective():
     x = cp.Variable(4, value=[-1.2, 1, -1.2, 1])
     problem = scp.Problem(cp.Minimize(scp.external(optimize.rosen, x, jacobian=optimize.rosen_der)))
-    assert not problem.solve(hessian="none", max_iters=100).converged
+    assert problem.solve(hessian="none", max_iters=100).status == "iteration_limit"
     x.value = [1.5, 0.5, 1.5, 0.5]
     assert problem.solve(max_iters=100).converged
     np.testing.assert_allclose(x.value, 1, atol=1e-5)

@@ -216,7 +216,7 @@ def test_large_demands(method, size):
     x, y = cp.Variable(nonneg=True), cp.Variable(nonneg=True)
     shortage = lambda demand: cp.Problem(cp.Minimize(4 * y), [y >= demand - x])  # noqa: E731
     result = with_demand(cp.Problem(cp.Minimize(x)), shortage, size * np.array([1, 2, 3])).solve(method, max_iters=300)
-    assert result.value == pytest.approx(3 * size, rel=1e-4) and result.status not in ("infeasible", "unbounded")
+    assert (result.status, result.value) == ("converged", pytest.approx(3 * size, rel=1e-4))
 
 
 def test_a_huge_penalty_does_not_hide_small_differences_in_cost():
@@ -248,4 +248,5 @@ def test_mirror_descent_does_not_trust_a_sample_that_misses_a_dear_scenario():
     probabilities = np.append(np.full(299, (1 - 1e-4) / 299), 1e-4)
     problem = with_demand(cp.Problem(cp.Minimize(x)), shortage, np.append(np.ones(299), 10), probabilities)
     result = problem.solve("mirror-descent", samples=1000)
-    assert not result.converged or result.value <= 10.1
+    # The optimum is 10, and these samples do not lead there.
+    assert result.status == "iteration_limit"

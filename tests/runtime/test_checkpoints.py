@@ -18,6 +18,8 @@ from support import ROOT, run_script
 import scpdecomp as scp
 
 STORED = ROOT / "tests" / "stored"
+# Every other run converges if it is left unbroken.
+GIVES_UP = {"quasi-newton": "stalled"}  # It minimises the spectral abscissa, which is not smooth.
 
 
 @pytest.fixture(autouse=True)
@@ -62,6 +64,7 @@ def test_a_run_that_is_killed_at_random_ends_as_if_it_were_not(name, tmp_path):
 def test_a_run_goes_on_from_a_limit(name, tmp_path):
     (solve, accuracy), path, seen = RUNS[name], tmp_path / "run.scp", []
     whole, part = solve(), solve(checkpoint=path, max_iters=2)
+    assert whole.status == GIVES_UP.get(name, "converged")
     assert part.status == "iteration_limit"
     result = solve(checkpoint=path, callback=lambda row: seen.append(row.iteration))
     assert_alike(outcome(result), outcome(whole), accuracy)

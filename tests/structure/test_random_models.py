@@ -205,6 +205,29 @@ SUITES = [
 ]
 CASES = [(build, method, count) for build, methods, count in SUITES for method in methods.split()]
 
+# Every model ends with one of these, which the function that builds it checks, unless GIVES_UP names it.
+CONVEX_VERDICTS = {"converged", "infeasible", "unbounded"}
+NONCONVEX_VERDICTS = {"converged"}
+CONVEX_MODELS = (convex_problem, convex_blocks, convex_stages)
+
+# The seeds that end with another status, under the limits on iterations and samples that are set above.
+GIVES_UP = {
+    (convex_blocks, "excessive-gap"): {"iteration_limit": [8]},
+    (convex_blocks, "path-gradient"): {"iteration_limit": [2, 8, 11, 17]},
+    (nonconvex_blocks, "scp"): {"iteration_limit": [5, 12]},
+    (nonconvex_blocks, "admm"): {"iteration_limit": [1, 7, 10, 12, 14]},
+    (convex_stages, "mirror-descent"): {"iteration_limit": [4, 6, 8, 9, 10, 11, 15, 17, 18, 19]},
+    (nonconvex_stages, "admm"): {"iteration_limit": [0, 5, 9, 11]},
+    # These have integer variables, so the dual bound need not reach the optimum.
+    (convex_blocks, "sdm-gs-alm"): {"stalled": [6, 8, 12, 13, 14, 15, 16, 17]},
+    (convex_stages, "sdm-gs-alm"): {
+        "stalled": [0, 1, 2, 3, 7, 8, 9, 10, 14, 15, 17, 19, 20, 21, 22, 23],
+        "iteration_limit": [6, 11, 13],
+    },
+    # A search over a grid finds no gain that stabilises these plants either.
+    (controller, "auto"): {"locally_infeasible": [3, 4, 7]},
+}
+
 
 def test_there_are_at_least_500_models():
     assert sum(count for *_, count in CASES) >= 500
@@ -212,10 +235,14 @@ def test_there_are_at_least_500_models():
 
 @pytest.mark.parametrize(("build", "method", "count"), CASES)
 def test_no_verdict_is_false(build, method, count):
-    converged = 0
+    verdicts = CONVEX_VERDICTS if build in CONVEX_MODELS else NONCONVEX_VERDICTS
+    gave_up = {}
     for seed in range(count):
         try:
-            converged += build(np.random.default_rng([seed, len(method)]), method).converged
+            result = build(np.random.default_rng([seed, len(method)]), method)
         except AssertionError as error:
             raise AssertionError(f"Seed {seed}: {error}") from error
-    assert converged
+        status = str(result.status)
+        if status not in verdicts:
+            gave_up.setdefault(status, []).append(seed)
+    assert gave_up == GIVES_UP.get((build, method), {})

@@ -18,10 +18,14 @@ def test_a_domain_holds_for_a_nonconvex_argument():
 
 def test_a_huge_objective_is_not_infeasibility():
     x, y = cp.Variable(), cp.Variable()
-    for cost, least in ((x**4, 1000), (cp.exp(x), 25), (x**4 + scp.linearize(y * y), 1000)):
+    for cost, least, best in (
+        (x**4, 1000, 1e12),
+        (cp.exp(x), 25, np.exp(25)),
+        (x**4 + scp.linearize(y * y), 1000, 1e12),
+    ):
         x.value = None
         result = scp.Problem(cp.Minimize(cost), [x >= least]).solve()
-        assert result.status != "infeasible"
+        assert (result.status, result.value) == ("converged", pytest.approx(best))
         assert result.violation == 0
 
 
@@ -33,7 +37,7 @@ def test_a_huge_optimum_is_not_unboundedness():
         (x[0] * x[1], [cp.sum(x) <= 1e11], 2.5e21),
     ):
         result = scp.Problem(cp.Maximize(objective), constraints).solve()
-        assert result.status != "unbounded"
+        assert result.converged
         assert result.value == pytest.approx(best, rel=1e-4)
 
 
@@ -76,4 +80,5 @@ def test_a_start_far_from_feasible(product):
 def test_a_distant_minimum_is_not_unbounded():
     x = cp.Variable(value=1.0)
     cost = scp.external(lambda x: (x - 2e10) ** 2, x, jacobian=lambda x: 2 * (x - 2e10))
-    assert scp.Problem(cp.Minimize(cost)).solve().status != "unbounded"
+    assert scp.Problem(cp.Minimize(cost)).solve().converged
+    assert x.value == pytest.approx(2e10)

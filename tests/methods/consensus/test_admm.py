@@ -69,7 +69,7 @@ def test_convex_scenarios(kind):
     problem, optimum = random_convex(0, kind)
     result = problem.solve("admm")
     assert (result.status, result.value) == ("converged", pytest.approx(optimum, rel=3e-5))
-    assert result.bound is None or result.bound <= optimum + 1e-7
+    assert result.bound <= optimum + 1e-7
 
 
 @pytest.mark.parametrize("variant", ["plain", "two-level"])

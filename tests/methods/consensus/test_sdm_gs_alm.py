@@ -35,6 +35,8 @@ def test_the_bound_reaches_the_convex_hulls_and_a_gap_is_not_called_converged(se
     assert dual * (1 - 1e-9) <= result.bound <= dual * (1 + 1e-3) and 0.95 * optimum <= result.value <= optimum + 1e-6
     if dual > optimum * (1 + 1e-3):
         assert result.status == "stalled" and "duality gap" in result.message
+    else:
+        assert result.converged
     whole = problem.solve("monolithic")
     assert (whole.status, whole.value) == ("converged", pytest.approx(optimum))
 

@@ -1,4 +1,4 @@
-"""Small separable problems with awkward scales or no answer. A first-order method may give up, but never mislead."""
+"""Small separable problems with awkward scales or no answer. Every method must get each one right."""
 
 import cvxpy as cp
 import pytest
@@ -23,15 +23,26 @@ CASES = {
     "contradictory_rows": (POSITIVE, FREE, lambda x, y: (x**2, y**2, [x + y == 2, x + y == 3]), "infeasible"),
     "out_of_reach": (UNIT, UNIT, lambda x, y: (x**2, y, [x + y >= 2.05]), "infeasible"),
 }
+MAX_ITERS = 400
+# The exceptions, with the status that each ends with.
+GIVES_UP = {
+    ("ray", "excessive-gap"): "iteration_limit",  # It reports "unbounded" at iteration 1,024.
+}
 
 
 @pytest.mark.parametrize("method", ["auto", "excessive-gap", "path-gradient", "scp"])
 @pytest.mark.parametrize("name", CASES)
-def test_no_false_verdict(name, method):
+def test_the_answer_is_right(name, method):
     *bounds, build, expected = CASES[name]
-    *costs, coupling = build(*(cp.Variable(bounds=None if own == FREE else own) for own in bounds))
-    result = scp.Separable([scp.Block(cp.Minimize(cost)) for cost in costs], coupling).solve(method, max_iters=300)
-    if method != "auto" and result.status in ("iteration_limit", "stalled", "solver_error"):
-        return
-    assert result.status == (expected if isinstance(expected, str) else "converged"), result.message
-    assert isinstance(expected, str) or result.value == pytest.approx(expected, rel=2e-3, abs=1e-4)
+    variables = [cp.Variable(bounds=None if pair == FREE else pair) for pair in bounds]
+    *costs, coupling = build(*variables)
+    blocks = [scp.Block(cp.Minimize(cost)) for cost in costs]
+    result = scp.Separable(blocks, coupling).solve(method, max_iters=MAX_ITERS)
+
+    if (name, method) in GIVES_UP:
+        assert result.status == GIVES_UP[name, method], result.message
+    elif isinstance(expected, str):
+        assert result.status == expected, result.message
+    else:
+        assert result.status == "converged", result.message
+        assert result.value == pytest.approx(expected, rel=2e-3, abs=1e-4)

@@ -1,19 +1,14 @@
 """The decomposition methods: their answers beside CVXPY's, and what is peculiar to each."""
 
-import sys
-
 import cvxpy as cp
 import numpy as np
 import pytest
+import separable_problems as examples
 from separable_support import VARIANTS, random_problem
-from support import ROOT
 
 import scpdecomp as scp
 from scpdecomp.methods.separable import excessive_gap, path_gradient
 from scpdecomp.solvers.batched import chunks
-
-sys.path.insert(0, str(ROOT / "examples"))
-import separable_problems as examples
 
 RUNS = [("path-newton", {"inexact": inexact}) for inexact in (True, False)]
 RUNS += [("excessive-gap", {"variant": variant}) for variant in VARIANTS]

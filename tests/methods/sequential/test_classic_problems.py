@@ -8,6 +8,8 @@ from classic_problems import PROBLEMS
 
 KKT_TOLERANCE = 1e-4
 OTHER_MINIMA = {"hs108": [-0.6749814]}  # Ipopt ends at this local one from the standard start.
+# Every other problem converges.
+GIVES_UP = {"hs13": "stalled"}  # Its minimum is at a cusp, where no multipliers exist.
 every_problem = pytest.mark.parametrize("name", PROBLEMS)
 
 
@@ -49,6 +51,8 @@ def test_converged_means_a_kkt_point_or_the_optimal_value(name):
         assert_first_order_point(PROBLEMS[name], x)
 
 
-def test_nearly_all_reach_ipopts_value():
-    missed = [name for name, problem in PROBLEMS.items() if not problem.reaches_ipopt(solved(name)[1])]
-    assert len(missed) <= 0.05 * len(PROBLEMS), missed
+@every_problem
+def test_ipopts_value_is_reached(name):
+    result, x = solved(name)
+    assert result.status == GIVES_UP.get(name, "converged"), result.message
+    assert PROBLEMS[name].reaches_ipopt(x)

@@ -97,8 +97,9 @@ def test_state_feedback_bmi_nears_the_convex_optimum(method):
     best = cp.Problem(cp.Minimize(gamma), [M << 0]).solve(solver=cp.CLARABEL)
     problem, F, _, _ = design_problem(plant)
     result = problem.solve(method)
-    # The optimum needs an infinite gain, and a run may stall on the way there.
-    assert 0.99 * best <= check(plant, F.value)[1] <= best * (1.01 if result.converged else 1.05)
+    # The optimum needs an infinite gain, and both methods stall on the way there.
+    assert result.status == "stalled"
+    assert 0.99 * best <= check(plant, F.value)[1] <= 1.05 * best
 
 
 def test_auto_handles_a_bmi_with_a_nonlinear_equality():

@@ -134,7 +134,7 @@ def test_a_start_where_the_violation_is_largest_is_not_infeasible(method):
 def test_an_unstabilisable_plant_is_not_converged():
     plant = pendulum()
     problem, *_ = design_problem(plant | {"B": np.zeros((5, 1))})
-    assert problem.solve(max_iters=150).status in ("locally_infeasible", "stalled", "iteration_limit")
+    assert problem.solve(max_iters=150).status == "iteration_limit"
 
 
 @pytest.mark.parametrize("method", ["trust-region", "convex-concave"])
@@ -145,7 +145,9 @@ def test_unbounded(method):
         result = scp.Problem(cp.Minimize(cost), constraints).solve(method)
         assert result.status == "unbounded"
     t.value = None
-    assert not scp.Problem(cp.Minimize(cp.log(t))).solve(method).converged
+    # The logarithm falls too slowly for either method to call it unbounded.
+    gives_up = {"trust-region": "stalled", "convex-concave": "iteration_limit"}
+    assert scp.Problem(cp.Minimize(cp.log(t))).solve(method).status == gives_up[method]
 
 
 def test_limits_return_the_best_point():
@@ -170,7 +172,7 @@ def test_stopped_by_callback_and_by_ctrl_c():
 def test_a_kink_that_hides_descent_is_not_converged():
     x = cp.Variable(2, value=[1.0, 0.3])
     result = scp.Problem(cp.Minimize(scp.linearize(10 * cp.abs(x[0] - x[1]) + cp.square(x[0] + x[1] - 9)))).solve()
-    assert result.status in ("stalled", "iteration_limit") or result.value < 1e-6
+    assert result.status == "stalled"
 
 
 def test_result_is_plain_data(capsys):
