@@ -32,6 +32,7 @@ RETURNED = (scp.Batch, scp.Tracker, scp.Status, scp.ModelError)
 METHODS = {"Problem": choice.METHODS, "Separable": separable_run.METHODS, "TwoStage": two_stage_run.METHODS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
 )

@@ -41,6 +41,7 @@ def test_an_optional_import_names_the_extra_that_has_it():
     assert calls and all(module in names(PROJECT["optional-dependencies"][extra]) for module, extra in calls)
 
 
+@pytest.mark.slow
 def test_importing_loads_nothing_optional():
     code = "import sys, scpdecomp; print({'mpi4py.MPI', 'matplotlib', 'control', 'casadi'} & set(sys.modules))"
     assert run_script("-c", code).stdout.strip() == "set()"
@@ -59,6 +60,7 @@ def test_a_missing_extra_gives_its_install_command(module, extra, use, monkeypat
         use()
 
 
+@pytest.mark.slow
 def test_a_launcher_without_a_library_gives_the_install_command(monkeypatch):
     monkeypatch.setenv("PMI_RANK", "0")
     monkeypatch.setenv("MPI4PY_LIBMPI", "absent")

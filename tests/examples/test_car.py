@@ -34,6 +34,7 @@ def test_geometry_agrees_with_differences(road):
     np.testing.assert_allclose((ahead - behind)[::2] / (2 * step), here[1::2], rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_script_saves_its_plot(tmp_path):
     run = run_script(ROOT / "examples" / "time_optimal_car.py", cwd=tmp_path)
     assert run.returncode == 0, run.stderr

@@ -41,6 +41,7 @@ def test_every_example_is_run_by_a_test():
         assert re.search(f"^from {name} import", (ROOT / "examples" / f"{user}.py").read_text(), re.MULTILINE), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_runs(name, tmp_path):
     arguments, expected = EXAMPLES[name]

@@ -48,6 +48,7 @@ def test_the_regulator_keeps_the_nonlinear_valley_in_the_ellipsoid(study):
         assert after @ S @ after < study.level
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact tracker", "frozen tracker"])
 def test_trackers_match_full_nmpc(runs, method):
     run, full = runs[method], runs["full NMPC"]
@@ -57,10 +58,12 @@ def test_trackers_match_full_nmpc(runs, method):
     assert abs(run.controls).max() <= 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_gauss_newton_leaves_the_ellipsoid(runs):
     assert runs["Gauss-Newton"].violation > 0.01
 
 
+@pytest.mark.slow
 def test_table_and_plot(study, runs, tmp_path):
     pytest.importorskip("matplotlib")
     assert all(method in table(runs) for method in METHODS)

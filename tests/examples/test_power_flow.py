@@ -40,6 +40,7 @@ def test_piecewise_linear_costs_are_refused():
         network(six_buses() | {"gencost": [[1, 0, 0, 2, 0, 0, 100, 2000]] * 4})
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["case14", "case30", "case118"])
 def test_published_objective(name):
@@ -53,12 +54,14 @@ def test_published_objective(name):
     assert violation(net, point) <= 1e-6
 
 
+@pytest.mark.slow
 def test_script_saves_its_plot(tmp_path):
     run = run_script(SCRIPT, cwd=tmp_path)
     assert run.returncode == 0, run.stderr
     assert (tmp_path / "optimal_power_flow.png").is_file()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [None, "not a case", "function mpc = empty\nmpc.baseMVA = 100;\n"])
 def test_script_explains_a_bad_file(text, tmp_path):
     if text:

@@ -108,6 +108,7 @@ def test_the_list_of_plants_is_that_of_the_data_folder():
     assert sorted(path.stem for path in DATA.glob("compleib/plants/*.mat")) == sorted(COMPLEIB_PLANTS)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", COMPLEIB_PLANTS)
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -143,6 +144,7 @@ def test_h2_state_feedback_is_the_lqr(method, dt):
     assert_certified(design.certificate, closed_by_python_control(p, design), design.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("goal", ["hinf", "abscissa", "pseudo"])
@@ -235,6 +237,7 @@ def test_plants_that_cannot_be_stabilised(method):
     assert feedback.stabilize(double_integrator, order=1, method=method).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_mixed_example(method):
     design = feedback.minimize_h2(mixed_design.plant, 2, hinf_plant=mixed_design.robustness, method=method)
@@ -250,6 +253,7 @@ def test_a_bound_that_cannot_be_met():
     assert design.hinf > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_the_sparse_example(method):
     design = feedback.sparse_gain(sparse_gain.plant, 3, method=method)
@@ -275,6 +279,7 @@ def test_units_and_states_do_not_matter():
         assert feedback.minimize_hinf(other, method=method).value == pytest.approx(0.87821, rel=2e-3)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("goal", "name"), [("hinf", "AC17"), ("hinf", "HE1"), ("hinf", "REA3"), ("h2", "AC6"), ("abscissa", "PAS")]
@@ -320,6 +325,7 @@ def test_bad_input(call, message):
         call(random_plant(0))
 
 
+@pytest.mark.slow
 def test_starts_over_ranks_give_the_same_design():
     code = (
         "import scpdecomp as scp; from mixed_design import plant\n"

@@ -192,6 +192,7 @@ def test_unreadable_files(tmp_path, name):
             Plant.load(path)
 
 
+@pytest.mark.slow
 @needs_data
 def test_compleib_loads():
     paths = list((DATA / "compleib" / "plants").glob("*.mat"))
@@ -201,6 +202,7 @@ def test_compleib_loads():
         assert_holds(Plant.load(path), {name: sp.coo_array(value).toarray() for name, value in stored.items()})
 
 
+@pytest.mark.slow
 def test_mutated_files_give_a_plant_or_a_clear_error(tmp_path):
     run = run_script(ROOT / "tests" / "plant_fuzz.py", tmp_path, 3000)
     assert run.returncode == 0 and 100 < int(run.stdout.split()[0]) < 2500, run.stderr

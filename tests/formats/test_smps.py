@@ -428,6 +428,7 @@ def mutate(content, rng):
     return "".join(pieces)
 
 
+@pytest.mark.slow
 def test_mutated_files_give_a_problem_or_a_model_error(read):
     rng, results = random.Random(0), 0
     for _ in range(1500):
@@ -452,6 +453,7 @@ def published():
         return {row["instance"]: row for row in csv.DictReader(file)}
 
 
+@pytest.mark.slow
 @needs_data
 def test_public_files_read_and_their_cores_agree_with_highs(tmp_path):
     for name, row in published().items():
@@ -474,6 +476,7 @@ def test_public_files_read_and_their_cores_agree_with_highs(tmp_path):
             assert [infinity if core.senses[k] == sense else core.value("RHS", k, -1) for k in rows] == sides
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["farmer", "lands", "lands_blocks", "chem", "airl_first", "pltexpA2_16", "stormG2_8"])
 def test_public_optimal_values(name):

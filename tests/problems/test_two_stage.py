@@ -23,6 +23,7 @@ def newsvendor(scenarios, probabilities=None, most=10, **attributes):
     return scp.TwoStage(first, second, scenarios(demand), probabilities)
 
 
+@pytest.mark.slow
 def test_the_farmer_by_each_method_on_any_number_of_ranks(tmp_path):
     first = None
     for ranks in (1, 2, 3):
@@ -41,6 +42,7 @@ def test_the_farmer_by_each_method_on_any_number_of_ranks(tmp_path):
             assert [*acres, *sold] == pytest.approx([170, 80, 250, 310, 225, 140], rel=2 * accuracy), method
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"cuts": "single"}, {"cuts": 2}, {"inexact": True}, {"method": "monolithic"}])
 @pytest.mark.parametrize("kind", ["linear", "quadratic", "cone", "matrix", "exponential"])
 def test_convex_recourse_agrees_with_cvxpy(kind, options):
@@ -95,6 +97,7 @@ def test_evaluate():
     assert (result.status, result.value) == ("infeasible", np.inf) and result.message.startswith("Scenario 1")
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_expectation():
     problem = newsvendor(lambda demand: scp.Sampler(lambda rng: {demand: rng.uniform(0, 10)}))
     intervals = np.array([problem.evaluate({"x": 5}, samples=100, seed=seed).interval for seed in range(100)])
@@ -160,6 +163,7 @@ def test_bad_input():
             call()
 
 
+@pytest.mark.slow
 def test_many_scenarios_keep_only_their_results(monkeypatch):
     monkeypatch.setattr("scpdecomp.problems.sampling._KEPT", 0)
 
@@ -187,6 +191,7 @@ def test_a_loader_may_reuse_its_array():
     assert farmer(scenarios)[0].solve().value == pytest.approx(-108390)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("method", CUTTING)
 def test_the_public_instances(method):
@@ -197,6 +202,7 @@ def test_the_public_instances(method):
         assert (result.status, result.value) == ("converged", pytest.approx(float(row["optimal"]), rel=1e-6)), row
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(("name", "estimate"), [("20term", 254311.55), ("storm", 15498739.41)])
 def test_huge_distributions_by_sampling(name, estimate):

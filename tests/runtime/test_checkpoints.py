@@ -32,6 +32,7 @@ def assert_alike(got, wanted, accuracy):
     assert got[1] == pytest.approx(wanted[1], rel=accuracy, abs=accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_that_is_killed_at_random_ends_as_if_it_were_not(name, tmp_path):
@@ -72,6 +73,7 @@ def test_a_run_goes_on_from_a_limit(name, tmp_path):
     assert accuracy or result.iterations == whole.iterations
 
 
+@pytest.mark.slow
 def test_runs_go_on_with_other_numbers_of_ranks(tmp_path):
     script = ROOT / "tests" / "mpi" / "resume.py"
     for ranks in (2, 3, 1):
@@ -184,6 +186,7 @@ def test_a_saved_result_comes_back_whole(tmp_path):
         assert arrays["f"].dtype == float
 
 
+@pytest.mark.slow
 def test_mutated_files_give_a_result_or_a_clear_error(tmp_path):
     path, rng = tmp_path / "run", random.Random(0)
     valley()[0].solve().save(path)
@@ -213,6 +216,7 @@ def test_mutated_files_give_a_result_or_a_clear_error(tmp_path):
     assert refused > 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_checkpoints_of_format_1_still_resume(name, tmp_path):
     with zipfile.ZipFile(STORED / "checkpoints-1.zip") as archive:

@@ -12,6 +12,7 @@ from scpdecomp.solvers.highs import Highs
 SCRIPT = ROOT / "tests" / "mpi" / "faults.py"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_signal_stops_a_run_with_a_checkpoint(name, tmp_path):
     (solve, accuracy), number = RUNS[name], (signal.SIGINT, signal.SIGTERM)[list(RUNS).index(name) % 2]
@@ -51,6 +52,7 @@ def test_no_more_than_one_subproblem_starts_after_the_time_limit(name, monkeypat
     assert outcome(result)[0][-1] == "time_limit" and len(solves) <= (14 if name == "mirror-descent" else 12)
 
 
+@pytest.mark.slow
 def test_highs_runs_after_another_user_has_chosen_its_threads():
     code = """
 import sys, highspy
@@ -65,18 +67,21 @@ print(*(round(farmer()[0].solve(method).value) for method in ("l-shaped", "monol
     assert run_script("-c", code, ROOT / "examples").stdout.split()[-2:] == ["-108390"] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["signal", "data"])
 def test_ranks_agree_about_a_fault(fault, tmp_path):
     run = run_script(SCRIPT, fault, tmp_path, ranks=2, timeout=100)
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["kill", "exception"])
 def test_a_dead_rank_ends_the_job(fault):
     run = run_script(SCRIPT, fault, ranks=2, timeout=60)
     assert run.returncode != 0 and (fault == "kill" or "Only rank 1 fails" in run.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "variables",
     [

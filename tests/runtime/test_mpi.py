@@ -19,6 +19,7 @@ def serial(tmp_path_factory):
     return outcome(tmp_path_factory.mktemp("serial"), None)[0][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_every_rank_count_gives_the_same(ranks, serial, tmp_path):
     assert serial[7][1] == ["converged"] * 7
@@ -29,6 +30,7 @@ def test_every_rank_count_gives_the_same(ranks, serial, tmp_path):
         assert "NaN" in refused
 
 
+@pytest.mark.slow
 def test_separable_problems_agree_on_any_number_of_ranks(tmp_path):
     first = None
     for ranks in (1, 2, 3):
@@ -44,6 +46,7 @@ def test_separable_problems_agree_on_any_number_of_ranks(tmp_path):
     assert [str(verdict)[:17] for verdict in first[1]] == ["Copy 1 of block 0"] * 2 + ["True"]
 
 
+@pytest.mark.slow
 def test_a_serial_run_loads_neither_mpi_nor_matplotlib():
     code = (
         "import sys, cvxpy as cp, scpdecomp as scp; x = cp.Variable(bounds=[-1, 2]);"
@@ -52,12 +55,14 @@ def test_a_serial_run_loads_neither_mpi_nor_matplotlib():
     assert run_script("-c", code).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 def test_demo_on_two_ranks(tmp_path):
     run = run_script(ROOT / "examples" / "controller_design.py", "--plants", 4, ranks=2, cwd=tmp_path)
     assert "4 of 4 closed loops are stable and within their bound" in run.stdout, run.stderr
     assert (tmp_path / "controller_design.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 @needs_data
 def test_demo_reads_a_plant(tmp_path):
     plant = DATA / "compleib" / "plants" / "NN2.mat"

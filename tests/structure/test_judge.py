@@ -184,6 +184,7 @@ def test_a_bad_scale_is_refused(scale, cause):
             problem.solve(scale=scale(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_share_the_scaling_and_the_judge(ranks):
     run = run_script(ROOT / "tests" / "mpi" / "units.py", ranks=ranks, timeout=120)

@@ -233,6 +233,7 @@ def test_there_are_at_least_500_models():
     assert sum(count for *_, count in CASES) >= 500
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("build", "method", "count"), CASES)
 def test_no_verdict_is_false(build, method, count):
     verdicts = CONVEX_VERDICTS if build in CONVEX_MODELS else NONCONVEX_VERDICTS

@@ -7,6 +7,7 @@ from restated.runner import PAIRS, run
 SEEDS = range(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PAIRS)
 def test_restated_model_gets_its_known_answer(name):
     outcomes = [run(PAIRS[name], seed) for seed in SEEDS]

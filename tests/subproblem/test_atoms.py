@@ -68,6 +68,7 @@ def assert_same_answer(problem, reference):
             np.testing.assert_allclose(np.squeeze(dual.value), np.squeeze(theirs), rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 @cases([case for case in CASES if EXPRESSIONS[case.label].is_dcp()])
 def test_convex_problem(case):
     rng, X = generator(case.label), variable(case)
@@ -87,6 +88,7 @@ def test_convex_problem(case):
     assert_same_answer(scp.Problem(*parts(atom)), cp.Problem(*parts(theirs)))
 
 
+@pytest.mark.slow
 @cases([case for case in CASES if case.atom not in CONVEX_ONLY])
 def test_nonconvex_side(case):
     """The value is CVXPY's at the point, and no small step lowers it, so the derivative was right too."""

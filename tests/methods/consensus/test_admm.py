@@ -122,6 +122,7 @@ def test_network_flow_reaches_its_relaxation():
     )
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("buses", "regions", "baseline"), [(14, 2, 2178.1), (14, 3, 2178.1), (14, 4, 2178.1), (118, 3, 97214)]
@@ -135,6 +136,7 @@ def test_regional_power_flow(buses, regions, baseline):
     np.testing.assert_allclose(flows(net, point), point["p"] + 1j * point["q"], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_tensor_pca_agrees_sooner_with_two_levels():
     def run(variant, most):
         problem, low_rank, truth = tensor_pca()

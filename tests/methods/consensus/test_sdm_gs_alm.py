@@ -113,12 +113,14 @@ def test_verdicts():
         scp.Separable([scp.Block(cp.Minimize(x))]).solve("admm")
 
 
+@pytest.mark.slow
 @needs_data
 def test_sslp():
     result = scp.read_smps(DATA / "smps" / "sslp_5_25_50").solve()
     assert (result.status, result.value) == ("converged", pytest.approx(-121.6)) and result.bound <= -121.6 + 1e-7
 
 
+@pytest.mark.slow
 def test_ranks_agree_share_the_load_and_never_hang(tmp_path):
     run = run_script(ROOT / "tests" / "mpi" / "consensus.py", tmp_path, ranks=2, timeout=120)
     assert run.returncode == 0, run.stderr

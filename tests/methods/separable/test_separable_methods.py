@@ -26,6 +26,7 @@ def agrees(result, whole, tol):
     assert result.bound is None or sign * (result.bound - best) <= 1e-7 * max(1, abs(best))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "options"), RUNS, ids=NAMES)
 @pytest.mark.parametrize("name", examples.CONVEX)
 def test_examples(name, method, options):
@@ -33,6 +34,7 @@ def test_examples(name, method, options):
     agrees(problem.solve(method, **options), whole(), 1e-6 if method in ("path-newton", "monolithic") else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("method", ["path-newton", "excessive-gap", "path-gradient"])
 def test_random_problems_and_their_bounds(method, seed):

@@ -41,6 +41,7 @@ def products():
     return cp.Minimize(cp.abs(a * b + c * d)), [a + b + c + d == 1], 0.0, 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "trust-region"])
 @pytest.mark.parametrize("case", [logarithm, quartic, farthest, products])
 def test_small_problems_on_every_seed(case, method):
@@ -67,6 +68,7 @@ def test_the_objectives_unit_does_not_matter(factor, method):
     assert x.value == pytest.approx(1.300840, abs=1e-3)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("name", ["AC2", "AC17", "HE2", "REA2", "DIS2", "NN2", "NN17"])
 def test_hinf_bmi_matches_hifoo(name):
@@ -87,6 +89,7 @@ def test_hinf_bmi_matches_hifoo(name):
     assert norm <= result.value * (1 + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["inner", "convex-concave"])
 def test_state_feedback_bmi_nears_the_convex_optimum(method):
     plant = pendulum() | {"C": np.eye(5), "D21": np.zeros((5, 4))}

@@ -106,6 +106,7 @@ def test_scalar_products_have_overestimates(method):
     np.testing.assert_allclose(x.value, [2, 0.5], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "trust-region", "inner"])
 def test_infeasible_and_locally_infeasible(method):
     for seed in range(20):
@@ -131,6 +132,7 @@ def test_a_start_where_the_violation_is_largest_is_not_infeasible(method):
     assert scp.Problem(cp.Minimize(cp.abs(x)), [x**2 >= 4]).solve(method).value == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_an_unstabilisable_plant_is_not_converged():
     plant = pendulum()
     problem, *_ = design_problem(plant | {"B": np.zeros((5, 1))})
