@@ -11,9 +11,9 @@ from scpdecomp.problems.block import Block
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.scenarios import Sampler, Scenarios
 from scpdecomp.problems.tracker import Feedback, Tracker, TrackerStep
+from scpdecomp.runtime.loading import load_result
 from scpdecomp.runtime.ranks import rank
 from scpdecomp.runtime.result import Batch, Iteration, Result
-from scpdecomp.runtime.saving import load_result
 from scpdecomp.runtime.status import Status
 from scpdecomp.subproblem.derivatives.check import DerivativeCheck, check_derivatives
 

@@ -12,7 +12,7 @@ from farmer import farmer
 from support import ROOT, tutorial
 
 import scpdecomp as scp
-from scpdecomp.problems import choice, separable_run, two_stage_run
+from scpdecomp.methods import registry
 
 LAYERS = [
     "feedback",
@@ -29,7 +29,7 @@ LAYERS = [
 ]
 # Only the library makes these, so their constructors are not public.
 RETURNED = (scp.Batch, scp.Tracker, scp.Status, scp.ModelError)
-METHODS = {"Problem": choice.METHODS, "Separable": separable_run.METHODS, "TwoStage": two_stage_run.METHODS}
+METHODS = {name: registry.methods_of(name) for name in ("Problem", "Separable", "TwoStage")}
 
 
 @pytest.mark.slow

@@ -22,9 +22,9 @@ from scpdecomp.feedback.race import Course
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED
 from scpdecomp.runtime.driver import Checkpointer, Ending, Report, asks_to_stop
+from scpdecomp.runtime.loading import unpacked_history
 from scpdecomp.runtime.options import Options
-from scpdecomp.runtime.result import Iteration
-from scpdecomp.runtime.saving import packed_history, unpacked_history
+from scpdecomp.runtime.result import Iteration, packed_history
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 

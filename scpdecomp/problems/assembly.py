@@ -164,6 +164,10 @@ class Assembly:
         """The number of the user's own coupling rows."""
         return self._tape.size
 
+    def single_variables(self) -> list[cp.Variable]:
+        """Return the variables that have one value, and not one for each copy."""
+        return [self.holders[id_][0].block._variables[id_] for id_ in self.single]
+
     def slots(self, member: Member, stride: int) -> Indices:
         """Number the entries that several copies share, and return each of a copy's entries' number, or -1."""
         slots, first = np.full(stride, -1), 0

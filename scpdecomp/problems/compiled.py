@@ -1,33 +1,22 @@
-"""A problem's compiled model, and one run of a method on it."""
+"""A model as the user stated it, with its compiled form and its present scaling."""
 
-import dataclasses
 import time
 import warnings
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
 from scpdecomp.arrays import Array, dense, flat, join, largest
 from scpdecomp.errors import ModelError
-from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.methods.sequential.context import Context
-from scpdecomp.methods.sequential.convex import Convex, solved_once
-from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Checkpointer, Method, Report, asks_to_stop, cut_short
-from scpdecomp.runtime.limits import Limits, OutOfTime
 from scpdecomp.runtime.options import TOLERANCE, Options
 from scpdecomp.runtime.ranks import ALONE
-from scpdecomp.runtime.result import Directory, Iteration, Result
-from scpdecomp.runtime.status import Status
-from scpdecomp.runtime.verdict import Claim, Findings, verdict
+from scpdecomp.runtime.result import Directory, Result
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.structure.inspection import inspect
-from scpdecomp.structure.judge import Judge
-from scpdecomp.structure.rounds import Outcome, Round, as_stated, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.structure.tree import Node, Scaling, Tree
 from scpdecomp.subproblem.constraints import Stated
@@ -37,7 +26,6 @@ from scpdecomp.subproblem.leaves import Leaves, walk
 from scpdecomp.subproblem.marking import EXACT, INVERSE, Marking
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.sizes.form import ModelScaling, units_for
-from scpdecomp.subproblem.start import NoStart
 
 # Near the optimum of a nonconvex matrix inequality, the objective gains only the square of the stationarity
 # in each step. Below this default, that gain is lost in the accuracy of semidefinite solvers.
@@ -55,51 +43,6 @@ def _value_or_nan(expr: cp.Expression) -> Array:
         return flat(evaluate(expr))
     except (ValueError, ArithmeticError, np.linalg.LinAlgError):
         return np.full(expr.size, np.nan)
-
-
-class Plan(NamedTuple):
-    """What the runs of one call share."""
-
-    name: str
-    method: Method
-    options: Options
-    solver: Solver
-    limits: Limits
-    # Whether the run is one of many, so that finding no start is its own failure and not an error.
-    shared: bool
-    # The sizes that the user gave, with NaN for the other variables.
-    sizes: Array | None = None
-
-
-class _Restarting(NamedTuple):
-    """What a method learns of external functions is tied to them, so a resumed run starts anew from the last point."""
-
-    method: Method
-
-    def start(self, context: Context) -> tuple[Any, Report]:
-        return self.method.start(context)
-
-    def step(self, context: Context, state: Any) -> tuple[Any, Report]:
-        return self.method.step(context, state)
-
-    def save(self, context: Context, state: Any) -> str:
-        return "from the last point"
-
-    def resume(self, context: Context, saved: str, last: Report) -> tuple[Any, Report]:
-        return self.method.start(dataclasses.replace(context, given=last.x))
-
-
-def _has_other_rows(checkpoint: Checkpoint, model: Model) -> bool:
-    """Whether a stored state is for another compiled form. Format 1 rounded exponents and lacked symmetry rows."""
-
-    def differs() -> bool:
-        run = checkpoint.content.get("run", {"state": None, "reports": []})
-        point = getattr(run["state"], "point", None)
-        if point is not None and len(point.excess) != len(model.measure.owner):
-            return True
-        return any(report.z is not None and len(report.z) != model.form.cones.rows for report in run["reports"])
-
-    return checkpoint.restored(differs)
 
 
 class Compiled:
@@ -253,86 +196,6 @@ class Compiled:
         self.bind(theta)
         return None if self.is_balanced else first_scaling(self.tree(theta), given, sizes)
 
-    def run(
-        self,
-        plan: Plan,
-        theta: Array,
-        given: Array,
-        start: int = 0,
-        checkpoint: Checkpoint | None = None,
-        scaling: Callable[[], Scaling | None] | None = None,
-        thorough: bool = True,
-    ) -> Result:
-        """Solve for these parameters, from the given values or from random start number `start`.
-
-        Runs that share a `scaling` give what returns it. `thorough` is that of the judge.
-        """
-        began, solver = time.perf_counter(), plan.solver
-        solver.recoveries = 0
-        model = self.model_for(theta)
-        model.seconds = seconds = {"compile": self._take_compile_time(), "solver": 0.0, "derivatives": 0.0}
-        solver.require(model.form.cones)
-        scaling = scaling or partial(self.first_scaling, theta, given, plan.sizes)
-        set_up = partial(self._round, plan, theta, start, checkpoint)
-        while True:
-            judge = Judge(self.tree(theta), given, plan.sizes, thorough=thorough)
-            judge.may_be_held_up = plan.name == "trust-region" and not model.has_matrix_marks
-            try:
-                if plan.limits.runs and plan.limits.is_over:
-                    cause = KeyboardInterrupt() if plan.limits.interrupted else OutOfTime()
-                    ending = self._unsolved(theta, given, *cut_short(cause, plan.limits))
-                    break
-                first = checkpoint.scaling(scaling) if checkpoint else scaling()
-                at_once = self._solved_at_once(plan, theta, judge, first)
-                ending = at_once or solve_in_rounds(judge, first, set_up, plan.limits, self.sign)
-                break
-            except PatternGrew:
-                model.forget_patterns()
-                plan.limits.stepping, plan.limits.runs = False, 0
-            except NoStart as error:
-                if not plan.shared:
-                    raise
-                ending = self._unsolved(theta, given, *verdict(Claim.LOCALLY_INFEASIBLE, str(error), Findings(False)))
-                break
-        best, status, message, history = ending
-        if solver.recoveries:
-            message += f" The solver needed a second attempt on {solver.recoveries} subproblems."
-        seconds["total"] = time.perf_counter() - began
-        return Result(
-            status,
-            message,
-            plan.name,
-            self.sign * best.value,
-            best.violation,
-            best.stationarity,
-            None if best.bound is None else self.sign * best.bound,
-            len(history),
-            self.compilations,
-            seconds,
-            history,
-            best.x,
-            best.z,
-            self.directory,
-        )
-
-    def _solved_at_once(self, plan: Plan, theta: Array, judge: Judge, scaling: Scaling | None) -> Outcome | None:
-        """Most convex scenarios take one solve, beside which the driver's cost shows. Return None for the others."""
-        options = plan.options
-        if judge.thorough or not isinstance(plan.method, Convex) or options.callback or not options.max_iters:
-            return None
-        began = time.perf_counter()
-        judge.tree.rescale(scaling)
-        judge.tol = options.feasibility
-        model = self.bind(theta)
-        report = solved_once(self.context(model, plan.solver, options, judge.start, 0))
-        if report is None or (report := judge.rule(report).report).status is not Status.CONVERGED:
-            return None
-        plan.limits.runs += 1
-        report = as_stated(judge.tree, report, 1.0 if scaling is None else model.dual_units)
-        figures = self.sign * report.value, report.violation, report.stationarity, largest(report.x)
-        assert isinstance(report.status, Status)
-        return Outcome(report, report.status, report.message, [Iteration(1, *figures, time.perf_counter() - began, {})])
-
     def is_feasible(self, theta: Array, scaling: Scaling | None, x: Array, tol: float) -> bool:
         """Whether the judge would call a point feasible, which is in the user's units."""
         tree = self.tree(theta)
@@ -340,38 +203,8 @@ class Compiled:
         self.bind(theta)
         return inspect(tree, x / tree.units(), tol).is_feasible
 
-    def _take_compile_time(self) -> float:
-        seconds, self._compiling = self._compiling, 0.0
+    def take_compile_time(self) -> float:
+        """Return the seconds spent compiling since this was last asked."""
+        seconds = self._compiling
+        self._compiling = 0.0
         return seconds
-
-    def _unsolved(self, theta: Array, given: Array, status: Status, message: str) -> Outcome:
-        self.rescale(None)
-        point = self.bind(theta).point(np.nan_to_num(given))
-        return Outcome(Report(point.x, point.value, point.violation, False), status, message, [])
-
-    def _round(self, plan: Plan, theta: Array, start: int, checkpoint: Checkpoint | None, given: Array) -> Round:
-        model, options = self.bind(theta), plan.options
-        context = self.context(model, plan.solver, options, given, start)
-        units = 1.0 if self.scaling is None else model.variable_units
-
-        def observe(row: Iteration, x: Array) -> bool:
-            assert options.callback is not None
-            with self.leaves.x.assigned(x * units), self.leaves.theta.assigned(theta):
-                answer = options.callback(dataclasses.replace(row, _point=(self.directory, x * units)))
-            return asks_to_stop(answer)
-
-        def whole(state: Any, report: Report) -> Report:
-            if checkpoint and report.z is not None and len(report.z) != model.form.cones.rows:
-                report = dataclasses.replace(report, z=None)
-            if report.value == report.value:
-                return report
-            return dataclasses.replace(
-                context.report(model.point(report.x)), status=report.status, message=report.message
-            )
-
-        method = plan.method
-        if checkpoint and (model.outside or _has_other_rows(checkpoint, model)):
-            method = _Restarting(method)
-        checkpointer = Checkpointer(checkpoint, method=plan.name) if checkpoint else None
-        duals = 1.0 if self.scaling is None else model.dual_units
-        return Round(method, context, options, units, whole, duals, observe if options.callback else None, checkpointer)

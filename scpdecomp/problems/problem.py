@@ -1,7 +1,7 @@
 """One nonconvex problem, solved once, from many starts or for many scenarios."""
 
 import dataclasses
-import time
+import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from typing import Any
@@ -11,19 +11,20 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
+from scpdecomp.methods import registry
 from scpdecomp.methods.sequential.full_step import FullStep
 from scpdecomp.problems import choice, identity
-from scpdecomp.problems.compiled import Compiled, Plan
+from scpdecomp.problems.call import Call
+from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.problem_run import Plan, Run
 from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
 from scpdecomp.problems.sharing import best_of, run_all
 from scpdecomp.problems.sizes import ScenarioScalings, laid_out, stated_sizes
 from scpdecomp.problems.tracker import Tracker
-from scpdecomp.runtime import progress
-from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint, opened
+from scpdecomp.runtime.checkpoint import UNFINISHED
 from scpdecomp.runtime.fingerprint import Fingerprint
-from scpdecomp.runtime.limits import Limits, catching_signals
-from scpdecomp.runtime.options import Options, given, require_count
-from scpdecomp.runtime.ranks import Ranks, one_thread
+from scpdecomp.runtime.options import Options, require_count
+from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Batch, Iteration, Result
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.structure.tree import Scaling
@@ -94,7 +95,7 @@ class Problem:
         """Return a table of what is approximated and how, and which method ``"auto"`` picks."""
         sites = self._compiled.marking().sites
         method = choice.automatic(sites)
-        return explain(sites, method, method in choice.BOUNDING)
+        return explain(sites, method, registry.entries_of(registry.PROBLEM)[method].needs_safe_bounds)
 
     def solve(
         self,
@@ -149,41 +150,49 @@ class Problem:
             The method's own options.
         """
         require_count("starts", starts, least=1)
-        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        common["verbose"] = verbose
-
-        ranks, leaves = Ranks(comm, alone=starts == 1), self._compiled.leaves
-
-        def prepare() -> tuple[Plan, Array, Array]:
-            plan = self._plan(method, solver, solver_options, common, options, scale, shared=starts > 1)
-            return plan, leaves.parameter_values(), leaves.start_values()
-
-        with catching_signals(), np.errstate(all="ignore"):
-            plan, theta, start = prepare() if starts == 1 else ranks.agree(prepare)
-            kept = self._opened(checkpoint, ranks, None, (method, solver, common, options), starts)
-
-            if kept and kept.method(method) != method:
-                plan = self._replanned(plan, kept.method(method), options)
-            scaling = cache(lambda: self._compiled.first_scaling(theta, start, plan.sizes))
-
-            def run(index: int) -> Result:
-                values = start if index == 0 else np.full_like(start, np.nan)
-                return self._compiled.run(plan, theta, values, index, scaling=scaling)
-
-            if kept and (finished := kept.finished()):
-                result = self._as_own(finished)[0]
+        ranks = Ranks(comm, alone=starts == 1)
+        call = Call(
+            solver,
+            solver_options,
+            ranks,
+            in_step=False,
+            tol=tol,
+            max_iters=max_iters,
+            time_limit=time_limit,
+            seed=seed,
+            verbose=verbose,
+            callback=callback,
+        )
+        leaves = self._compiled.leaves
+        with call.running(single_threaded=starts > 1):
+            plan = ranks.agree(lambda: self._plan(call, method, options, scale, is_one_of_many=starts > 1))
+            theta, start = ranks.agree(lambda: (leaves.parameter_values(), leaves.start_values()))
+            self._open(call, checkpoint, method, options, None, starts)
+            if call.method(method) != method:
+                plan = self._plan(call, call.method(method), options, scale, is_one_of_many=starts > 1)
+            finished = call.finished()
+            if finished:
+                (result,) = self._adopted(finished)
+            elif starts == 1:
+                result = Run(self._compiled, plan, theta, start, checkpoint=call.checkpoint).result()
+                call.close(result)
             else:
-                if starts == 1:
-                    results = [result := self._compiled.run(plan, theta, start, checkpoint=kept)]
-                else:
-                    results = self._share(ranks, plan, starts, "start", run, verbose, kept)
-                    result = self._best_of(results, plan, theta, scaling(), checkpoint is not None)
-                if kept:
-                    kept.close(result, all(own.status not in UNFINISHED for own in results))
+                result = self._search(call, plan, theta, start, starts)
         self._compiled.store(result)
-        if verbose:
-            progress.say(result)
+        call.say(result)
         return result
+
+    def _search(self, call: Call, plan: Plan, theta: Array, start: Array, starts: int) -> Result:
+        """Return the best result of several starts, which the ranks share."""
+        scaling = cache(lambda: self._compiled.first_scaling(theta, start, plan.sizes))
+
+        def run(number: int) -> Result:
+            return Run(self._compiled, plan, theta, _given(start, number), number, scaling=scaling).result()
+
+        results = self._shared(call, plan, starts, "start", run)
+        best = self._best_of(call, plan, results, theta, scaling())
+        call.close(best, _are_finished(results))
+        return best
 
     def solve_scenarios(
         self,
@@ -220,37 +229,49 @@ class Problem:
             Show a progress bar.
         """
         require_count("starts", starts, least=1)
-        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
         ranks = Ranks(comm)
-        plan, table, start = ranks.agree(
-            lambda: (
-                self._plan(method, solver, solver_options, common, options, scale, shared=True),
-                ScenarioTable(scenarios, self._compiled.leaves),
-                self._compiled.leaves.start_values(),
-            )
+        call = Call(
+            solver,
+            solver_options,
+            ranks,
+            in_step=False,
+            tol=tol,
+            max_iters=max_iters,
+            time_limit=time_limit,
+            seed=seed,
+            verbose=verbose,
+            callback=callback,
         )
-        compiled, drawn = self._compiled, np.full_like(start, np.nan)
-        spacing = -(-table.count // _CHECKED_SCENARIOS)
+        leaves = self._compiled.leaves
+        with call.running():
+            plan = ranks.agree(lambda: self._plan(call, method, options, scale, is_one_of_many=True))
+            table, start = ranks.agree(lambda: (ScenarioTable(scenarios, leaves), leaves.start_values()))
+            self._open(call, checkpoint, method, options, table, starts)
+            finished = call.finished()
+            if finished:
+                return Batch(self._adopted(finished))
+            batch = self._batch(call, plan, table, start, starts)
+        call.say(batch)
+        return batch
+
+    def _batch(self, call: Call, plan: Plan, table: ScenarioTable, start: Array, starts: int) -> Batch:
+        """Solve every scenario of the table, each from that many starts."""
+        compiled = self._compiled
+        scalings = ScenarioScalings(compiled, table, call.ranks, start, plan.sizes)
+        spacing = math.ceil(table.count / _CHECKED_SCENARIOS)
 
         def run(index: int) -> Result:
             theta = table.theta(index)
             scaling = scalings.of(theta)
             thorough = index % spacing == 0
-            if starts == 1:
-                return compiled.run(plan, theta, start, scaling=scaling, thorough=thorough)
-            runs = [compiled.run(plan, theta, drawn if k else start, k, None, scaling, thorough) for k in range(starts)]
-            return self._best_of(runs, plan, theta, scaling(), checkpoint is not None)
+            results = [
+                Run(compiled, plan, theta, _given(start, number), number, None, scaling, thorough).result()
+                for number in range(starts)
+            ]
+            return results[0] if starts == 1 else self._best_of(call, plan, results, theta, scaling())
 
-        with catching_signals(), np.errstate(all="ignore"):
-            kept = self._opened(checkpoint, ranks, table, (method, solver, common, options), starts)
-            if kept and (finished := kept.finished()):
-                return Batch(self._as_own(finished))
-            scalings = ScenarioScalings(compiled, table, ranks, start, plan.sizes)
-            batch = Batch(self._share(ranks, plan, table.count, "scenario", run, verbose, kept))
-            if kept:
-                kept.close(batch, all(result.status not in UNFINISHED for result in batch))
-        if verbose:
-            progress.say(batch)
+        batch = Batch(self._shared(call, plan, table.count, "scenario", run))
+        call.close(batch, _are_finished(batch))
         return batch
 
     def tracker(
@@ -287,74 +308,56 @@ class Problem:
         solved_here = last is not None and np.array_equal(last._x, compiled.leaves.start_values())
         return Tracker(compiled, method, backend, options, last._z if last and solved_here else None)
 
-    def _plan(
-        self,
-        method: str,
-        solver: str | None,
-        solver_options: Mapping[str, Any] | None,
-        common: Mapping[str, Any],
-        own: Mapping[str, Any],
-        scale: Any,
-        shared: bool,
-    ) -> Plan:
-        began, options = time.perf_counter(), Options(**common)
-        if shared:
-            options = dataclasses.replace(options, verbose=False)
-        name, configured = choice.choose(method, self._compiled.marking().sites, own)
-        backend = Solver(solver, solver_options, threads=int(shared))
-        limits = Limits(began + options.time_limit)
-        backend.check = limits.check
-        backend.is_over = lambda: limits.is_over
-        sizes = stated_sizes(scale, self._compiled.leaves.x.leaves)
-        stated = laid_out(sizes, self._compiled.leaves.x) if sizes else None
-        return Plan(name, configured, options, backend, limits, shared, stated)
+    def _plan(self, call: Call, method: Any, options: Mapping[str, Any], scale: Any, is_one_of_many: bool) -> Plan:
+        """Check the arguments, and return what all runs of the call share."""
+        variables = self._compiled.leaves.x
+        name, configured = choice.choose(method, self._compiled.marking().sites, options)
+        solver = call.conic_solver(single_threaded=is_one_of_many)
+        sizes = stated_sizes(scale, variables.leaves)
+        common = call.stated_options
+        if is_one_of_many:
+            # A progress bar takes the place of the tables of iterations.
+            common = dataclasses.replace(common, verbose=False)
+        stated = laid_out(sizes, variables) if sizes else None
+        return Plan(name, configured, common, solver, call.limits, is_one_of_many, stated)
 
-    def _replanned(self, plan: Plan, method: str, own: Mapping[str, Any]) -> Plan:
-        name, configured = choice.choose(method, self._compiled.marking().sites, own)
-        return plan._replace(name=name, method=configured)
-
-    def _opened(
-        self, path: Any, ranks: Ranks, table: ScenarioTable | None, arguments: tuple[Any, ...], starts: int
-    ) -> Checkpoint | None:
-        if path is None and ranks.size == 1:
-            return None
-
+    def _open(
+        self, call: Call, path: Any, method: Any, options: Mapping[str, Any], table: ScenarioTable | None, starts: int
+    ) -> None:
         def fingerprint() -> Fingerprint:
             supplied = None if table is None else table.varying
-            return Fingerprint(
-                identity.of_model([self._objective, *self._constraints], supplied), identity.of_table(table)
-            )
+            model = identity.of_model([self._objective, *self._constraints], supplied)
+            return Fingerprint(model, identity.of_table(table))
 
-        settings = identity.settings(*arguments, starts=starts)
-        return opened(
-            path, ranks, fingerprint, settings, lambda: identity.first_loaded(table, not ranks.rank, ranks.gather)
-        )
+        def loaded() -> Any:
+            return identity.first_loaded(table, call.ranks.rank == 0, call.ranks.gather)
 
-    def _share(
-        self,
-        ranks: Ranks,
-        plan: Plan,
-        count: int,
-        unit: str,
-        run: Callable[[int], Result],
-        verbose: bool,
-        kept: Checkpoint | None,
-    ) -> list[Result]:
-        with one_thread():
-            results = run_all(ranks, plan, count, unit, run, verbose, kept)
-        return self._as_own(results) if results and (ranks.size > 1 or kept) else results
+        call.open(path, method, options, fingerprint, loaded, starts=starts)
 
-    def _best_of(
-        self, results: list[Result], plan: Plan, theta: Array, scaling: Scaling | None, resumable: bool
-    ) -> Result:
+    def _shared(self, call: Call, plan: Plan, count: int, unit: str, run: Callable[[int], Result]) -> list[Result]:
+        """Share the runs among the ranks, and return all results on each."""
+        results = run_all(call.ranks, plan, count, unit, run, call.stated_options.verbose, call.checkpoint)
+        may_be_foreign = call.ranks.size > 1 or call.checkpoint is not None
+        return self._adopted(results) if results and may_be_foreign else results
+
+    def _best_of(self, call: Call, plan: Plan, results: list[Result], theta: Array, scaling: Scaling | None) -> Result:
         tol = plan.options.feasibility
         is_feasible = partial(self._compiled.is_feasible, theta, scaling, tol=tol)
         unit = 1.0 if scaling is None else scaling.objective
-        return best_of(results, self._sign, tol, is_feasible, unit, resumable)
+        return best_of(results, self._sign, tol, is_feasible, unit, resumable=call.checkpoint is not None)
 
-    def _as_own(self, results: list[Result]) -> list[Result]:
+    def _adopted(self, results: list[Result]) -> list[Result]:
         """Make results from another process answer to this one's variables and constraints."""
         directory = results[0]._directory.renamed(self.variables(), self._constraints)
         for result in results:
             result._directory = directory
         return results
+
+
+def _given(start: Array, number: int) -> Array:
+    """Return the values for a start of this number: the user's for the first, and none for the others."""
+    return start if number == 0 else np.full_like(start, np.nan)
+
+
+def _are_finished(results: Iterable[Result]) -> bool:
+    return all(result.status not in UNFINISHED for result in results)

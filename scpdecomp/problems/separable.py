@@ -7,18 +7,17 @@ from typing import Any
 import cvxpy as cp
 
 from scpdecomp.errors import ModelError, unknown_name
+from scpdecomp.methods import registry
+from scpdecomp.methods.registry import SEPARABLE, Entry
 from scpdecomp.problems import identity
 from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.block import Block
-from scpdecomp.problems.call import Call
+from scpdecomp.problems.call import COMMON_ARGUMENTS, Call
 from scpdecomp.problems.monolithic import Monolithic
 from scpdecomp.problems.problem import checked_constraints
-from scpdecomp.problems.separable_run import COMMON, METHODS, Run
+from scpdecomp.problems.separable_run import Run
 from scpdecomp.problems.sizes import Sizes, stated_sizes
-from scpdecomp.runtime import progress
-from scpdecomp.runtime.checkpoint import Checkpoint, opened
 from scpdecomp.runtime.fingerprint import Fingerprint
-from scpdecomp.runtime.options import given
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Iteration, Result
 
@@ -91,19 +90,28 @@ class Separable:
         **options
             The method's own options.
         """
-        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        call = Call(solver, solver_options, common | {"verbose": verbose}, Ranks(comm))
+        call = Call(
+            solver,
+            solver_options,
+            Ranks(comm),
+            tol=tol,
+            max_iters=max_iters,
+            time_limit=time_limit,
+            seed=seed,
+            verbose=verbose,
+            callback=callback,
+        )
         with call.running():
             call.ranks.agree(self._assembly.read_data)
             variables = [variable for block in self._blocks for variable in block._variables.values()]
             sizes = call.ranks.agree(lambda: stated_sizes(scale, variables))
-            settings = identity.settings(method, solver, common, options)
-            kept = opened(checkpoint, call.ranks, self._fingerprint, settings, lambda: self._loaded(call.ranks))
-            result = call.result(kept, lambda: self._solve(method, options, call, kept, sizes))
+            call.open(checkpoint, method, options, self._fingerprint, lambda: self._loaded(call.ranks))
+            registry.require_known(method, SEPARABLE)
+            entry = registry.entries_of(SEPARABLE).get(call.method(method))
+            result = call.result(lambda: self._solve(entry, options, call, sizes))
         result._directory = self._assembly.directory()
         self._store(result)
-        if verbose:
-            progress.say(result)
+        call.say(result)
         return result
 
     def _fingerprint(self) -> Fingerprint:
@@ -120,18 +128,14 @@ class Separable:
             identity.first_loaded(own.table, first % ranks.size == ranks.rank, ranks.gather) for own, first in members
         ]
 
-    def _solve(
-        self, method: str, own: Mapping[str, Any], call: Call, kept: Checkpoint | None, sizes: Sizes | None
-    ) -> Result:
-        """The blocks' data must have been read."""
-        if not isinstance(method, str) or method not in ("auto", *METHODS):
-            raise unknown_name("method", method, ["auto", *METHODS])
-        if method != "monolithic" or any(member.leaves.integer.any() for member in self._assembly.members):
-            return Run(self._assembly, call, kept).result(method, own, sizes)
-        options = {**own, **call.common, "solver": call.solver, "solver_options": call.solver_options}
-        result = call.ranks.lead(
-            lambda: self._solve_whole(options | {"time_limit": max(call.limits.remaining, 0.0)}, sizes)
-        )
+    def _solve(self, entry: Entry | None, options: Mapping[str, Any], call: Call, sizes: Sizes | None) -> Result:
+        """Run a method, or with None the one that ``"auto"`` picks. The blocks' data must have been read."""
+        is_continuous = not any(member.leaves.integer.any() for member in self._assembly.members)
+        if entry is None or not (entry.is_extensive and is_continuous):
+            return Run(self._assembly, call, entry, options).result(sizes)
+        arguments = {**options, **call.arguments, "solver": call.solver, "solver_options": call.solver_options}
+        arguments["time_limit"] = max(call.limits.remaining, 0.0)
+        result = call.ranks.lead(lambda: self._solve_whole(arguments, sizes))
         result._directory = self._assembly.directory()
         return result
 
@@ -140,14 +144,12 @@ class Separable:
         if callback is not None:
             options["callback"] = lambda row: callback(dataclasses.replace(row, _point=(directory, whole.x())))
         if "starts" in options:
-            raise unknown_name("option", "starts", COMMON)
+            raise unknown_name("option", "starts", COMMON_ARGUMENTS)
         result = whole.problem.solve(**options, scale=whole.scale(sizes or {}))
         return dataclasses.replace(result, method="monolithic", _x=whole.x(), _z=whole.y(result))
 
     def _store(self, result: Result) -> None:
-        assembly = self._assembly
-        for id_ in assembly.single:
-            variable = assembly.holders[id_][0].block._variables[id_]
+        for variable in self._assembly.single_variables():
             variable.save_value(result[variable])
         for constraint in self._coupling:
             constraint.dual_variables[0].save_value(result.dual(constraint))

@@ -1,4 +1,4 @@
-"""One solve of a separable problem: chooses the method, builds its context, and gathers the result."""
+"""One run on a separable problem: chooses the method, deals out the blocks, and gathers the result."""
 
 import dataclasses
 import time
@@ -9,24 +9,16 @@ from typing import Any
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.errors import ModelError
-from scpdecomp.methods.consensus.admm import Admm
-from scpdecomp.methods.consensus.central import Central
-from scpdecomp.methods.consensus.sdm_gs_alm import SdmGsAlm
+from scpdecomp.methods import registry
 from scpdecomp.methods.guard import Guarded
-from scpdecomp.methods.separable.excessive_gap import ExcessiveGap
-from scpdecomp.methods.separable.path_gradient import PathGradient
-from scpdecomp.methods.separable.path_newton import PathNewton
+from scpdecomp.methods.protocol import CoupledMethod
+from scpdecomp.methods.registry import SEPARABLE, Entry, Integers, Traits
 from scpdecomp.methods.separable.second_look import second_look
-from scpdecomp.methods.separable.two_level import TwoLevel
-from scpdecomp.problems import choice
 from scpdecomp.problems.assembly import Assembly
-from scpdecomp.problems.call import Call
+from scpdecomp.problems.call import COMMON_ARGUMENTS, TIMINGS, Call, observer, result_of
 from scpdecomp.problems.distribution import Distribution
 from scpdecomp.problems.sizes import Sizes, laid_out
-from scpdecomp.runtime.checkpoint import Checkpoint
-from scpdecomp.runtime.driver import Checkpointer, Report, asks_to_stop
-from scpdecomp.runtime.options import configure
+from scpdecomp.runtime.driver import Checkpointer, Report
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
@@ -35,142 +27,164 @@ from scpdecomp.structure.coupled.central_path import obstacle
 from scpdecomp.structure.judge import Judge
 from scpdecomp.structure.rounds import Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
+from scpdecomp.subproblem.blocks.share import Share
 from scpdecomp.subproblem.leaves import Vector
 
-METHODS: dict[str, type] = {
-    "excessive-gap": ExcessiveGap,
-    "path-gradient": PathGradient,
-    "path-newton": PathNewton,
-    "scp": TwoLevel,
-    "admm": Admm,
-    "sdm-gs-alm": SdmGsAlm,
-    "monolithic": Central,
-}
-COMMON = [name for name in choice.COMMON if name != "starts"]
-_LINEAR = ("sdm-gs-alm", "monolithic")
-# Newton's method factorises a dense matrix with a row for each coupling row, and cannot use closed forms.
-_MOST_NEWTON_ROWS, _MANY_CLOSED_FORMS = 3000, 20_000
+# Newton's method factorises a dense matrix with a row for each coupling row.
+_MOST_NEWTON_ROWS = 3000
+# It cannot use closed forms, which pay from this many variables on, unless the tolerance is tighter than this.
+_MANY_CLOSED_FORMS = 20_000
+_TIGHT_TOLERANCE = 1e-5
+
+
+def traits_of(assembly: Assembly) -> Traits:
+    """Return what the blocks have that not every method takes."""
+    nonconvex = [f"Block {member.number}" for member in assembly.members if not member.compiled.is_convex]
+    integer = [f"Block {member.number}" for member in assembly.members if member.leaves.integer.any()]
+    return Traits(
+        nonconvex=nonconvex[0] if nonconvex else "",
+        integer=integer[0] if integer else "",
+        integers=Integers.ANYWHERE if integer else Integers.NONE,
+    )
 
 
 class Run:
-    def __init__(self, assembly: Assembly, call: Call, kept: Checkpoint | None) -> None:
-        self._assembly, self._call, self._kept, self._ranks, self._common = (
-            assembly,
-            call,
-            kept,
-            call.ranks,
-            call.common,
-        )
+    """A run of the method in `entry`, or with None of the one that ``"auto"`` picks. The data must have been read."""
 
-    def _from_structure(self, name: str) -> str:
-        """Say why a method does not apply. The choice among those for convex blocks stays open."""
-        members = self._assembly.members
-        nonconvex = [member for member in members if not member.compiled.is_convex]
-        integer = [member.number for member in members if member.leaves.integer.any()]
-        if nonconvex and integer:
-            raise ModelError(f"Block {nonconvex[0].number} is not convex, and no method takes that with integers.")
-        if integer and name not in ("auto", *_LINEAR):
-            raise ModelError(
-                f"Block {integer[0]} has integer variables, which {name!r} cannot take. Use method='sdm-gs-alm'."
-            )
-        if nonconvex and name not in ("auto", "scp", "admm"):
-            raise ModelError(
-                f"Block {nonconvex[0].number} is not convex, which {name!r} needs. Use method='scp' or 'admm'."
-            )
-        if name != "auto" or not (integer or nonconvex):
-            return name
-        constrained = any(site.owner >= 0 for member in nonconvex for site in member.compiled.marking().sites)
-        return "sdm-gs-alm" if integer else "admm" if constrained else "scp"
+    def __init__(self, assembly: Assembly, call: Call, entry: Entry | None, method_options: Mapping[str, Any]) -> None:
+        self._assembly = assembly
+        self._call = call
+        self._ranks = call.ranks
+        self._method_options = method_options
+        # The choice among the methods for convex blocks stays open until the blocks have been compiled.
+        self._entry = self._ranks.agree(lambda: self._applicable(entry))
+        if self._entry is not None:
+            self._configured(self._entry)
+        self._is_linear = self._entry is not None and self._entry.needs_linear_blocks
+        self._engine = call.engine(self._is_linear)
+        self._tree = self._ranks.agree(lambda: assembly.tree(self._ranks))
+        # The seconds of each of the `TIMINGS`, apart from those of the blocks that are being solved.
+        self._seconds = np.zeros(len(TIMINGS))
+        self._distribution: Distribution | None = None
 
-    def _for_convex(self, own: Distribution) -> str:
-        share, ranks, tol = own.share, self._ranks, self._common.get("tol")
+    def _applicable(self, entry: Entry | None) -> Entry | None:
+        traits = traits_of(self._assembly)
+        if entry is not None:
+            registry.require_applicable(entry, SEPARABLE, traits)
+            return entry
+        registry.require_solvable(traits)
+        if traits.integer:
+            return _named("sdm-gs-alm")
+        if not traits.nonconvex:
+            return None
+        nonconvex = [member.compiled for member in self._assembly.members if not member.compiled.is_convex]
+        in_constraints = any(site.owner >= 0 for compiled in nonconvex for site in compiled.marking().sites)
+        return _named("admm" if in_constraints else "scp")
+
+    def _for_convex(self, share: Share) -> Entry:
+        ranks = self._ranks
         if self._assembly.m > _MOST_NEWTON_ROWS or ranks.any(obstacle(share) is not None):
-            return "excessive-gap"
-        many = self._assembly.starts[-1] > _MANY_CLOSED_FORMS and (tol is None or tol > 1e-5)
+            return _named("excessive-gap")
+        tol = self._call.stated_options.tol
+        is_large = self._assembly.starts[-1] > _MANY_CLOSED_FORMS and (tol is None or tol > _TIGHT_TOLERANCE)
         try:
-            return "excessive-gap" if many and all(ranks.gather(lambda: share.is_elementwise)) else "path-newton"
+            has_many_closed_forms = is_large and all(ranks.gather(lambda: share.is_elementwise))
         except BlockFailure:
             # That method meets the same block, and reports it.
-            return "excessive-gap"
+            return _named("excessive-gap")
+        return _named("excessive-gap" if has_many_closed_forms else "path-newton")
 
-    def result(self, name: str, own_options: Mapping[str, Any], sizes: Sizes | None) -> Result:
-        assembly, ranks, call = self._assembly, self._ranks, self._call
-        self._name = ranks.agree(lambda: self._from_structure(self._kept.method(name) if self._kept else name))
-        self._own_options = own_options
-        if self._name != "auto":
-            configure(self._name, METHODS, own_options, COMMON)
-        self._engine = call.engine(self._name in _LINEAR)
-        self._tree = tree = ranks.agree(lambda: assembly.tree(ranks))
-        start = tree.spread([member.start for member in assembly.members], np.nan)
-        stated = tree.spread([laid_out(sizes, own.leaves.x) for own in assembly.members], np.nan) if sizes else None
+    def _configured(self, entry: Entry) -> CoupledMethod[Any]:
+        return registry.configured(entry, SEPARABLE, self._method_options, COMMON_ARGUMENTS)
+
+    def result(self, sizes: Sizes | None) -> Result:
+        """Run the method to its end. `sizes` are those that the user gave."""
+        tree = self._tree
+        members = self._assembly.members
+        start = tree.spread([member.start for member in members], np.nan)
+        stated = tree.spread([laid_out(sizes, member.leaves.x) for member in members], np.nan) if sizes else None
         began = time.perf_counter()
-        scaling = call.scaling(self._kept, partial(first_scaling, tree, start, stated))
-        self._seconds = np.array([time.perf_counter() - began, 0.0, 0.0])
-        self._distribution: Distribution | None = None
-        best, status, message, history = solve_in_rounds(
-            Judge(tree, start, stated), scaling, self._round, call.limits, assembly.sign
-        )
-        steps = ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)
+        scaling = self._call.scaling(partial(first_scaling, tree, start, stated))
+        self._seconds[0] += time.perf_counter() - began
+        sign = self._assembly.sign
+        outcome = solve_in_rounds(Judge(tree, start, stated), scaling, self._round, self._call.limits, sign)
+        self._agree_on_steps(outcome.history)
+        compilations, timings = self._costs()
+        assert self._entry is not None
+        return result_of(outcome, self._entry.name, sign, compilations, timings, self._assembly.directory())
+
+    def _agree_on_steps(self, history: list[Iteration]) -> None:
+        """Each rank has measured the steps of its own blocks."""
+        steps = self._ranks.total(len(history), lambda: [[row.step for row in history]], largest=True)
         for row, step in zip(history, steps.tolist()):
             row.step = step
+
+    def _costs(self) -> tuple[int, dict[str, float]]:
+        """Return the compilations and the timings, each of the rank that had most."""
         self._add_seconds()
         self._seconds[1] += self._engine.seconds
-        compilations = max(member.compiled.compilations for member in assembly.members)
-        compilations, *seconds = ranks.total(4, lambda: (compilations, self._seconds), largest=True).tolist()
-        return Result(
-            status,
-            message,
-            self._name,
-            assembly.sign * best.value,
-            best.violation,
-            best.stationarity,
-            None if best.bound is None else assembly.sign * best.bound,
-            len(history),
-            int(compilations),
-            dict(zip(("compile", "solver", "derivatives"), seconds)),
-            history,
-            best.x,
-            best.z,
-            assembly.directory(),
-        )
+        compilations = max(member.compiled.compilations for member in self._assembly.members)
+        most = self._ranks.total(1 + len(TIMINGS), lambda: (compilations, self._seconds), largest=True).tolist()
+        return int(most[0]), dict(zip(TIMINGS, most[1:]))
 
     def _add_seconds(self) -> None:
-        if (own := self._distribution) is not None:
-            self._seconds += own.compiling + own.share.splitting, *own.share.seconds.values()
+        if self._distribution is not None:
+            share = self._distribution.share
+            compiling = self._distribution.compiling + share.splitting
+            self._seconds += compiling, share.seconds["solver"], share.seconds["derivatives"]
+
+    def _coupling(self, distribution: Distribution) -> Coupling:
+        assembly = self._assembly
+        tree = self._tree
+        b = -self._ranks.total(assembly.m, lambda: [distribution.constant])
+        b[: assembly.rows] -= assembly.constant / tree.coupling_units
+        units = np.append(tree.coupling_units, assembly.consensus_units(tree))
+        return Coupling(b, assembly.unequal, assembly.rows, assembly.name, units, tree.objective_unit)
 
     def _round(self, start: Array) -> Round:
-        assembly, ranks, tree, engine = self._assembly, self._ranks, self._tree, self._engine
+        """Deal out the blocks in the tree's present scaling, and set the method up on them."""
+        call = self._call
+        assembly = self._assembly
         self._add_seconds()
-        arguments = assembly, tree, start, engine.conic, self._common.get("seed", 0), self._name in _LINEAR
-        self._distribution = own = ranks.agree(lambda: Distribution(*arguments))
-        if self._name == "auto":
-            self._name = self._for_convex(own)
-        method = configure(self._name, METHODS, self._own_options, COMMON)
-        options = self._call.options(method)
-        guarded = Guarded(method, second_look if method.has_extreme_prices else None)
-        b = -ranks.total(assembly.m, lambda: [own.constant])
-        b[: assembly.rows] -= assembly.constant / tree.coupling_units
-        row_units = np.append(tree.coupling_units, assembly.consensus_units(tree))
-        coupling = Coupling(b, assembly.unequal, assembly.rows, assembly.name, row_units, tree.objective_unit)
-        context = CoupledBlocks(own.share, ranks, coupling, engine, options, own.start, "tol" in self._common)
-        directory = assembly.directory()
-        single = Vector([assembly.holders[id_][0].block._variables[id_] for id_ in assembly.single if options.callback])
+        seed = call.stated_options.seed
+        distribution = self._ranks.agree(
+            lambda: Distribution(assembly, self._tree, start, self._engine.conic, seed, tangents=self._is_linear)
+        )
+        self._distribution = distribution
+        entry = self._entry = self._entry or self._for_convex(distribution.share)
+        method = self._configured(entry)
+        options = call.options(method.tolerance, method.iterations)
+        coupling = self._coupling(distribution)
+        is_asked = call.stated_options.tol is not None
+        blocks = CoupledBlocks(
+            distribution.share, self._ranks, coupling, self._engine, options, distribution.start, is_asked
+        )
 
-        def observe(row: Iteration, x: Array) -> bool:
-            seen = dataclasses.replace(row, _point=(directory, own.collect(x * own.units)))
-            values = np.zeros(single.size)
-            for variable in single.leaves:
-                single.write(values, variable, seen[variable])
-            with single.assigned(values):
-                return asks_to_stop(ranks.agree(lambda: options.callback(seen)))  # type: ignore[misc]
-
-        def whole(state: Any, report: Report) -> Report:
+        def completed(state: Any, report: Report) -> Report:
             if report.status is not Claim.OPTIMAL and state is not None:
-                report = dataclasses.replace(
-                    method.finish(context, state, report), status=report.status, message=report.message
-                )
-            return dataclasses.replace(report, x=own.collect(report.x))
+                finished = method.finish(blocks, state, report)
+                report = dataclasses.replace(finished, status=report.status, message=report.message)
+            return dataclasses.replace(report, x=distribution.collect(report.x))
 
-        checkpointer = Checkpointer(self._kept, "run", context.whole, context.own, self._name) if self._kept else None
-        duals, watch = tree.objective_unit / row_units, options.callback and observe
-        return Round(guarded, context, options, own.units, whole, duals, watch, checkpointer, method.iterations > 1)
+        def as_stated(x: Array) -> Array:
+            return distribution.collect(x * distribution.units)
+
+        checkpointer = None
+        if call.checkpoint is not None:
+            checkpointer = Checkpointer(call.checkpoint, "run", blocks.whole, blocks.own, entry.name)
+        shown = Vector(assembly.single_variables() if options.callback else [])
+        return Round(
+            method=Guarded(method, second_look if method.has_extreme_prices else None),
+            context=blocks,
+            options=options,
+            units=distribution.units,
+            completed=completed,
+            dual_units=self._tree.objective_unit / coupling.units,
+            observe=observer(options.callback, self._ranks, assembly.directory(), shown, as_stated),
+            checkpointer=checkpointer,
+            can_go_on=not entry.is_extensive,
+        )
+
+
+def _named(name: str) -> Entry:
+    return registry.entries_of(SEPARABLE)[name]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from scpdecomp.arrays import Array
-from scpdecomp.problems.compiled import Plan
-from scpdecomp.runtime import saving
+from scpdecomp.problems.problem_run import Plan
+from scpdecomp.runtime import loading
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
 from scpdecomp.runtime.driver import INTERRUPTED
 from scpdecomp.runtime.ranks import Ranks, with_bar
-from scpdecomp.runtime.result import Result
+from scpdecomp.runtime.result import Result, packed
 from scpdecomp.runtime.status import Status
 
 
@@ -34,7 +34,7 @@ def run_all(
     if checkpoint is None:
         return ranks.map(run, count, unit, verbose)
     stored = checkpoint.content.get("runs")
-    kept = checkpoint.restored(lambda: zip(stored["numbers"].tolist(), saving.unpacked(stored))) if stored else ()
+    kept = checkpoint.restored(lambda: zip(stored["numbers"].tolist(), loading.unpacked(stored))) if stored else ()
     results = {number: result for number, result in kept if is_done(result, plan)}
     left = [number for number in range(ranks.rank, count, ranks.size) if number not in results]
     pending = iter(with_bar(left, count - len(results), unit, verbose))
@@ -50,7 +50,7 @@ def run_all(
 
     def progress() -> dict[str, Any]:
         done = {number: result for number, result in results.items() if is_done(result, plan) and not ranks.rank}
-        return {"runs": saving.packed(list(done.values())) | {"numbers": np.array(list(done), int)}}
+        return {"runs": packed(list(done.values())) | {"numbers": np.array(list(done), int)}}
 
     while len(results) < count:
         for new in ranks.gather(some):

@@ -11,8 +11,9 @@ from scpdecomp.arrays import Array
 from scpdecomp.errors import ModelError
 from scpdecomp.problems import choice
 from scpdecomp.problems.block import Block
-from scpdecomp.problems.compiled import Compiled, Plan
+from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.problem import Problem
+from scpdecomp.problems.problem_run import Plan, Run
 from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.separable import Separable
 from scpdecomp.runtime.limits import Limits
@@ -64,6 +65,10 @@ class Stages:
     @property
     def is_convex(self) -> bool:
         return self.first.is_convex and self.second.is_convex
+
+    @property
+    def has_integer_recourse(self) -> bool:
+        return bool(self.second.leaves.integer[self.own].any())
 
     @cached_property
     def smooth(self) -> Compiled:
@@ -176,9 +181,8 @@ class SingleScenario:
         for variable, target in zip(self._stages.linked, self._targets):
             leaves.theta.write(own_theta, target, np.nan_to_num(first.x.read(x, variable)))
         name, method = choice.choose("auto", self._compiled.marking().sites, {})
-        result = self._compiled.run(
-            Plan(name, method, options, solver, Limits(), True), own_theta, given, thorough=False
-        )
+        plan = Plan(name, method, options, solver, Limits(), is_one_of_many=True)
+        result = Run(self._compiled, plan, own_theta, given, thorough=False).result()
         for vector, values in ((first.x, x), (second.x, v)):
             here, there = leaves.x.common(vector)
             values[there] = result._x[here]

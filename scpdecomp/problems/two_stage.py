@@ -9,15 +9,12 @@ import numpy as np
 
 from scpdecomp.arrays import Array, dense
 from scpdecomp.errors import ModelError
-from scpdecomp.problems import identity
 from scpdecomp.problems.call import Call
 from scpdecomp.problems.problem import Problem
 from scpdecomp.problems.sampling import checked_probabilities
 from scpdecomp.problems.scenarios import Sampler, Scenarios
 from scpdecomp.problems.stages import Stages, sign_of
 from scpdecomp.problems.two_stage_run import Run
-from scpdecomp.runtime import progress
-from scpdecomp.runtime.options import given
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.result import Iteration, Result
 
@@ -113,17 +110,25 @@ class TwoStage:
         **options
             The method's own options.
         """
-        common = given(tol=tol, max_iters=max_iters, time_limit=time_limit, seed=seed, callback=callback)
-        call = Call(solver, solver_options, common | {"verbose": verbose}, Ranks(comm))
+        call = Call(
+            solver,
+            solver_options,
+            Ranks(comm),
+            tol=tol,
+            max_iters=max_iters,
+            time_limit=time_limit,
+            seed=seed,
+            verbose=verbose,
+            callback=callback,
+        )
         with call.running():
             run = Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=False)
-            kept = run.opened(checkpoint, identity.settings(method, solver, common, options, samples=samples))
-            result = call.result(kept, lambda: run.solve(method, options, kept, scale))
+            run.open(checkpoint, method, options)
+            result = call.result(lambda: run.solve(method, options, scale))
         result._directory = run.directory(result)
         self._stages.first.store(result, self._first_values(result))
         self._last = result
-        if verbose:
-            progress.say(result)
+        call.say(result)
         return result
 
     def evaluate(
@@ -149,14 +154,12 @@ class TwoStage:
         solver, solver_options, tol, time_limit, seed, comm, samples
             As in `solve`.
         """
-        call = Call(solver, solver_options, given(tol=tol, time_limit=time_limit, seed=seed), Ranks(comm))
+        call = Call(solver, solver_options, Ranks(comm), tol=tol, time_limit=time_limit, seed=seed)
         with call.running():
-            run, x = (
-                Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=True),
-                self._given(values),
-            )
-            run.opened(None, identity.settings("evaluate", solver, call.common, {}, samples=samples), x)
-            return call.result(None, lambda: run.evaluate(x, values if isinstance(values, Result) else self._last))
+            run = Run(self._stages, self._scenarios, self._probabilities, samples, call, fresh=True)
+            x = self._given(values)
+            run.open(None, "evaluate", {}, x)
+            return call.result(lambda: run.evaluate(x, values if isinstance(values, Result) else self._last))
 
     def _first_values(self, result: Result) -> Array:
         vector = self._stages.first.leaves.x

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from scpdecomp.errors import ModelError
-from scpdecomp.runtime import saving, storage
+from scpdecomp.runtime import loading, storage
 from scpdecomp.runtime.fingerprint import Fingerprint, are_alike, require_one_problem
 from scpdecomp.runtime.ranks import Ranks
-from scpdecomp.runtime.result import Batch, Result
+from scpdecomp.runtime.result import Batch, Result, packed
 from scpdecomp.runtime.status import Status
 
 # Writes are at least this many seconds apart, and at least this multiple of what the last one took.
@@ -88,14 +88,14 @@ class Checkpoint:
         self._next = now + max(SPACING, _THRIFT * (now - began)) * (SPACING > 0)
 
     def finished(self) -> list[Result] | None:
-        return self.restored(lambda: saving.unpacked(self.content["finished"])) if "finished" in self.content else None
+        return self.restored(lambda: loading.unpacked(self.content["finished"])) if "finished" in self.content else None
 
     def close(self, result: Result | Batch, is_over: bool | None = None) -> None:
         """Keep the answer in place of the progress, unless a further run could go on."""
         results = list(result) if isinstance(result, Batch) else [result]
         if results and (results[0].status not in UNFINISHED if is_over is None else is_over):
             self.content = {}
-            self.write(lambda: {"finished": saving.packed(results), "is_batch": isinstance(result, Batch)})
+            self.write(lambda: {"finished": packed(results), "is_batch": isinstance(result, Batch)})
         if self._failure and isinstance(result, Result):
             result.message += f" {self._failure}"
 

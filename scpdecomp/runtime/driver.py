@@ -13,10 +13,10 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.runtime import progress
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
 from scpdecomp.runtime.limits import Limits, OutOfTime
+from scpdecomp.runtime.loading import unpacked_history
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.records import stored
-from scpdecomp.runtime.result import Iteration
-from scpdecomp.runtime.saving import packed_history, unpacked_history
+from scpdecomp.runtime.result import Iteration, packed_history
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 
@@ -83,12 +83,24 @@ def nowhere(x: Array) -> Report:
     return Report(np.nan_to_num(x), math.nan, math.nan, False)
 
 
-class Method(Protocol):
+class Steps(Protocol):
     """Frozen options with two functions of a context, which holds the problem and does not change."""
 
-    def start(self, context: Any) -> tuple[Any, Report]: ...
+    def start(self, context: Any, /) -> tuple[Any, Report]:
+        """Return the first state, and the report of its point."""
 
-    def step(self, context: Any, state: Any) -> tuple[Any, Report]: ...
+    def step(self, context: Any, state: Any, /) -> tuple[Any, Report]:
+        """Take one iteration."""
+
+
+class Method(Steps, Protocol):
+    """What the driver runs: steps, and the way of their state into a checkpoint and back."""
+
+    def save(self, context: Any, state: Any, /) -> Any:
+        """Return the state as records, arrays and plain values. With None, a resumed run begins anew."""
+
+    def resume(self, context: Any, saved: Any, last: Report, /) -> tuple[Any, Report]:
+        """Undo `save`. `last` is the report of the saved state."""
 
 
 class Ending(NamedTuple):
@@ -161,7 +173,7 @@ class Checkpointer(NamedTuple):
 
 
 def drive(
-    method: Method,
+    method: Steps,
     context: Any,
     options: Options,
     limits: Limits,

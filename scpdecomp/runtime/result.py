@@ -7,15 +7,13 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from scpdecomp.arrays import Array, Indices
-from scpdecomp.runtime import plotting
+from scpdecomp.runtime import plotting, storage
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 
-
-def _save(path: Any, result: "Result | Batch") -> None:
-    from scpdecomp.runtime.saving import save
-
-    save(path, result)
+# The fields of a result that a file holds as they are, and the figures of an iteration.
+PLAIN_FIELDS = "message method value violation stationarity bound iterations compilations timings interval".split()
+_COLUMNS = "value violation stationarity step time".split()
 
 
 class Directory(NamedTuple):
@@ -253,3 +251,34 @@ class Batch(Sequence[Result]):
         statuses = self.statuses
         counts = "".join(f", {statuses.count(status)} {status}" for status in Status if status in statuses)
         return f"<Batch of {len(self)} scenarios{counts}>"
+
+
+def packed_history(history: Sequence[Iteration]) -> dict[str, Any]:
+    """`rows` says, for each iteration, which of the `names` its details have."""
+    names: dict[tuple[str, ...], int] = {}
+    rows = [names.setdefault(tuple(row.details), len(names)) for row in history]
+    figures = [[getattr(row, name) for name in _COLUMNS] for row in history]
+    details = [value for row in history for value in row.details.values()]
+    return {
+        "figures": np.array(figures, float),
+        "names": list(names),
+        "rows": np.array(rows, int),
+        "details": np.array(details, float),
+    }
+
+
+def packed(results: Sequence[Result]) -> dict[str, Any]:
+    """The results must be of one problem."""
+    variables, constraints = results[0]._directory if results else ({}, {})
+    each = [
+        {name: getattr(result, name) for name in PLAIN_FIELDS}
+        | {"status": str(result.status), "history": packed_history(result.history), "x": result._x, "z": result._z}
+        for result in results
+    ]
+    return {"results": each, "variables": list(variables.items()), "constraints": list(constraints.items())}
+
+
+def _save(path: Any, result: Result | Batch) -> None:
+    is_batch = isinstance(result, Batch)
+    content = {"finished": packed(result if isinstance(result, Batch) else [result]), "is_batch": is_batch}
+    storage.write(storage.checked_path(path, "path"), content)

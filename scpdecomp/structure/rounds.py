@@ -29,8 +29,8 @@ _VERDICTS = (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE, Status.UNBOUNDED)
 class Round(NamedTuple):
     """A method that is set up in one scaling.
 
-    `units` takes the x of its reports to the user's units. `whole` turns its state and a report into the report to
-    judge or return, which has the tree's whole x, and multipliers that `duals` takes to the user's units.
+    `units` takes the x of its reports to the user's units. `completed` turns its state and a report into the report to
+    judge or return, which has the tree's whole x, and multipliers that `dual_units` takes to the user's units.
     Unless it `can_go_on`, a claim is its last word.
     """
 
@@ -38,8 +38,8 @@ class Round(NamedTuple):
     context: Any
     options: Options
     units: Array | float
-    whole: Callable[[Any, Report], Report]
-    duals: Array | float
+    completed: Callable[[Any, Report], Report]
+    dual_units: Array | float
     observe: Callable[[Iteration, Array], Any] | None = None
     checkpointer: Checkpointer | None = None
     can_go_on: bool = True
@@ -84,7 +84,7 @@ def solve_in_rounds(
         round_ = set_up(start if scaling is None else start / tree.units())
         judge.tol = round_.options.feasibility
         ruling, history = _run(judge, round_, limits, sign, history, is_first=kept is None)
-        report = as_stated(tree, ruling.report, round_.duals)
+        report = as_stated(tree, ruling.report, round_.dual_units)
         kept = report if kept is None else _better(kept, report)
         if ruling.restart is None or kept.status in UNFINISHED or (kept is not report and kept.status in _VERDICTS):
             assert isinstance(kept.status, Status)
@@ -105,7 +105,7 @@ def _run(
     def review(state: Any, report: Report, iterations: int) -> Report:
         if isinstance(report.status, Claim):
             is_patient = round_.can_go_on and not tree.is_single and len(rulings) < _EARLY_CLAIMS
-            rulings.append(ruling := judge.rule(round_.whole(state, report), is_patient))
+            rulings.append(ruling := judge.rule(round_.completed(state, report), is_patient))
             goes_on = ruling.could_go_on and ruling.restart is None and round_.can_go_on and len(rulings) < _PATIENCE
             return replace(report, status=None, feasible=False) if goes_on else report
         trail.add(report)
@@ -130,7 +130,7 @@ def _run(
     ending = drive(round_.method, round_.context, options, limits, view, round_.observe, checkpointer, review, history)
     if isinstance(ending.status, Claim):
         return rulings[-1], ending.history
-    report = round_.whole(ending.state, replace(ending.best, status=ending.status, message=ending.message))
+    report = round_.completed(ending.state, replace(ending.best, status=ending.status, message=ending.message))
     if rulings and rulings[-1].report.rank() < report.rank():
         report = replace(rulings[-1].report, status=ending.status, message=ending.message)
     return Ruling(report, renewals[0]) if renewals else judge.rule(report), ending.history

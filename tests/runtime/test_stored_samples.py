@@ -11,7 +11,7 @@ from stored_samples import BEGUN_BY_AUTO
 from support import ROOT
 
 import scpdecomp as scp
-from scpdecomp.problems import choice, separable_run, two_stage_run
+from scpdecomp.problems import choice, separable_run, two_stage_choice
 
 ARCHIVES = sorted((ROOT / "tests" / "stored").glob("samples-*.zip"))
 # These do not say which of two methods ran, in format 1.
@@ -42,7 +42,7 @@ def refuse_to_choose(monkeypatch):
 
     monkeypatch.setattr(choice, "choose", choose_otherwise)
     monkeypatch.setattr(separable_run.Run, "_for_convex", fail)
-    monkeypatch.setattr(two_stage_run.Run, "_automatic", fail)
+    monkeypatch.setattr(two_stage_choice, "automatic", fail)
 
 
 @pytest.mark.parametrize("name", BEGUN_BY_AUTO)
