@@ -1,13 +1,19 @@
-"""Runs CVXPY's compiler and reads its tensors. No other file depends on how CVXPY stores them."""
+"""Runs CVXPY's compiler and reads its tensors. No other file depends on how CVXPY stores them.
+
+A *tensor* is a sparse matrix with a row for each number of the conic form, and a column for each entry of the
+parameters and for the constant one.
+"""
 
 import warnings
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeDims, ParamConeProg
+from cvxpy.reductions.solvers.solving_chain import SolvingChain
 
 from scpdecomp.arrays import Array, Indices, distinct, join, offsets
 from scpdecomp.errors import ModelError
@@ -26,92 +32,192 @@ class Numbers(NamedTuple):
     b: Array
 
 
+class _Entries(NamedTuple):
+    """Entries of a tensor: each adds `coefficient` times an entry of the parameters to the number at `target`."""
+
+    target: Indices
+    parameter: Indices
+    coefficient: Array
+
+
 class ConicForm:
     """Minimise ``v'Pv / 2 + q'v + offset`` subject to ``b - A v`` in the cones, all affine in the parameters.
 
-    `columns` and `sources` say where some of the problem's variables and parameters belong in `v` and in the
-    argument of `numbers`. The other variables follow from column `taken` on. P has both triangles.
+    `variable_spans` says, by id, where some of the problem's variables belong in `v`. The other variables follow
+    from column `reserved_columns` on. `parameter_spans` says where the parameters stand in the argument of
+    `numbers`, which has `parameter_size` entries.
+
+    `P` and `A` are patterns, and P has both triangles. `rows` gives the rows of each constraint by its id.
     """
 
     def __init__(
-        self, problem: cp.Problem, columns: dict[int, slice], taken: int, sources: dict[int, slice], inputs: int
+        self,
+        problem: cp.Problem,
+        variable_spans: dict[int, slice],
+        reserved_columns: int,
+        parameter_spans: dict[int, slice],
+        parameter_size: int,
     ) -> None:
-        try:
-            with warnings.catch_warnings():
-                # CVXPY also says so of a rational exponent that is exact, and no other power reaches it.
-                warnings.filterwarnings("ignore", r"Power atom .* approximated|.* approximated \(error: 0\.00e")
-                data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
-        except (ValueError, AssertionError, NotImplementedError, cp.SolverError) as error:
-            raise ModelError(f"CVXPY cannot compile the convex part of this problem: {error!r}") from error
-        program = data[cp.settings.PARAM_PROB]
+        program, chain = _compile(problem)
         self.cones = _cones(program.cone_dims)
-        m, n = self.cones.rows, program.x.size
+        self.rows = _constraint_rows(problem, program, chain)
 
-        column = _placement(n, program.var_id_to_col, columns)
-        column[column < 0] = taken + np.arange((column < 0).sum())
-        self.width = max(taken, int(column.max()) + 1)
-        source = _placement(program.total_param_size + 1, program.param_id_to_col, sources) + 1
+        # Our column for each of CVXPY's.
+        column = _placement(program.x.size, program.var_id_to_col, variable_spans)
+        is_auxiliary = column < 0
+        column[is_auxiliary] = reserved_columns + np.arange(is_auxiliary.sum())
+        self.width = max(reserved_columns, int(column.max()) + 1)
 
-        slot, parameter, coefficient = _entries(program.A)
-        col, row = np.divmod(slot, max(m, 1))
-        in_A = col < n
-        self.A, A_index = _compress(*_with_room_to_shift(row[in_A], column[col[in_A]], self.cones), (m, self.width))
-        A_index = A_index[: in_A.sum()]
-        P_slot, P_parameter, P_coefficient = _entries(program.P)
-        self.P, P_index = _compress(column[P_slot % n], column[P_slot // n], (self.width, self.width))
-        q_slot, q_parameter, q_coefficient = _entries(program.q)
+        self.A, A_entries, b_entries = _read_constraints(program, column, self.width, self.cones)
+        self.P, P_entries = _read_quadratic_cost(program, column, self.width)
+        q_entries = _read_linear_cost(program, column, self.width)
 
-        self._ends = offsets([len(self.P.rows), self.width + 1, len(self.A.rows), m]).tolist()
-        _, at_q, at_A, at_b, total = self._ends
-        targets = [P_index, at_q + np.append(column, self.width)[q_slot], at_A + A_index, at_b + row[~in_A]]
-        parameters = [P_parameter, q_parameter, parameter[in_A], parameter[~in_A]]
-        coefficients = [P_coefficient, q_coefficient, -coefficient[in_A], coefficient[~in_A]]
-        pattern = Pattern(join(targets), source[join(parameters)], (total, inputs + 1))
-        self._stated = self._numbers = LinearMap(pattern, join(coefficients, float))
+        # The numbers stand in one vector: P, q followed by the offset, A and b.
+        starts = offsets([len(self.P.rows), self.width + 1, len(self.A.rows), self.cones.rows]).tolist()
+        _, q_start, A_start, b_start, count = starts
+        self._P_span = slice(0, q_start)
+        self._q_span = slice(q_start, A_start - 1)
+        self._offset_index = A_start - 1
+        self._A_span = slice(A_start, b_start)
+        self._b_span = slice(b_start, count)
 
-        firsts = offsets([sum(arg.size for arg in constraint.args) for constraint in program.constraints])
-        spans = {constraint.id: range(*ends) for constraint, *ends in zip(program.constraints, firsts, firsts[1:])}
-        renamed = chain.compose_constr_id_map()
-        # CVXPY drops constraints of size zero.
-        self.rows = {c.id: spans.get(renamed.get(c.id, c.id), range(0)) for c in problem.constraints}
+        # Our input for each of CVXPY's. The constant one, which no span covers, becomes input zero.
+        input_of = _placement(program.total_param_size + 1, program.param_id_to_col, parameter_spans) + 1
+        parts = [P_entries, q_entries, A_entries, b_entries]
+        targets = join([start + part.target for start, part in zip(starts, parts)])
+        inputs = input_of[join([part.parameter for part in parts])]
+        coefficients = join([part.coefficient for part in parts], float)
+        self._stated_map = LinearMap(Pattern(targets, inputs, (count, parameter_size + 1)), coefficients)
+        self._scaled_map = self._stated_map
 
     def rescale(self, maps: Sequence[sp.csr_array] = ()) -> None:
-        """Apply these maps in turn to the stated values, listed as in `Numbers`."""
-        self._numbers = self._stated
-        self.__dict__.pop("_tensor", None)
-        if maps:
-            tensor = self._stated.pattern.matrix(self._stated.values)
-            for matrix in maps:
-                tensor = matrix @ tensor
-            entries = tensor.tocoo()
-            pattern = Pattern(entries.row.astype(np.intp), entries.col.astype(np.intp), entries.shape)
-            self._numbers = LinearMap(pattern, entries.data)
+        """Apply these maps in turn to the stated values, listed as in `Numbers`. No maps undo the scaling."""
+        self._scaled_map = self._stated_map
+        self.__dict__.pop("_scaled_tensor", None)
+        if not maps:
+            return
+        tensor = self._stated_map.pattern.matrix(self._stated_map.values)
+        for matrix in maps:
+            tensor = matrix @ tensor
+        entries = tensor.tocoo()
+        pattern = Pattern(entries.row.astype(np.intp), entries.col.astype(np.intp), entries.shape)
+        self._scaled_map = LinearMap(pattern, entries.data)
 
     def numbers(self, parameters: Array, as_stated: bool = False) -> Numbers:
-        values = (self._stated if as_stated else self._numbers)(np.concatenate([(1.0,), parameters]))
-        _, at_q, at_A, at_b, _ = self._ends
-        return Numbers(values[:at_q], values[at_q : at_A - 1], values[at_A - 1], values[at_A:at_b], values[at_b:])
-
-    @cached_property
-    def _tensor(self) -> sp.csr_array:
-        return self._numbers.pattern.matrix(self._numbers.values)
+        """Return the form's values at these parameters: scaled, or with `as_stated` in the user's units."""
+        linear_map = self._stated_map if as_stated else self._scaled_map
+        values = linear_map(np.concatenate([(1.0,), parameters]))
+        return Numbers(
+            P=values[self._P_span],
+            q=values[self._q_span],
+            offset=values[self._offset_index],
+            A=values[self._A_span],
+            b=values[self._b_span],
+        )
 
     def stacked(self, parameters: Array) -> tuple[Array, Array, Array, Array, Array]:
-        """Return what `numbers` does, with a row for each row of parameters."""
-        values = (self._tensor @ np.vstack([np.ones(len(parameters)), parameters.T])).T
-        _, at_q, at_A, at_b, _ = self._ends
-        return values[:, :at_q], values[:, at_q : at_A - 1], values[:, at_A - 1], values[:, at_A:at_b], values[:, at_b:]
+        """Return the scaled P, q, offset, A and b, each with a row for each row of parameters."""
+        inputs = np.vstack([np.ones(len(parameters)), parameters.T])
+        values = (self._scaled_tensor @ inputs).T
+        return (
+            values[:, self._P_span],
+            values[:, self._q_span],
+            values[:, self._offset_index],
+            values[:, self._A_span],
+            values[:, self._b_span],
+        )
+
+    @cached_property
+    def _scaled_tensor(self) -> sp.csr_array:
+        return self._scaled_map.pattern.matrix(self._scaled_map.values)
 
 
-def _cones(dims: Any) -> Cones:
-    return Cones(
-        [Cone(conic.ZERO, dims.zero), Cone(conic.NONNEG, dims.nonneg)]
-        + [Cone(conic.SOC, size) for size in dims.soc]
-        + [Cone(conic.PSD, size) for size in dims.psd]
-        + [Cone(conic.EXP, 3)] * dims.exp
-        + [Cone(conic.POWER, 3, alpha) for alpha in dims.p3d]
-        + [Cone(conic.POWER_ND, len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd]
-    )
+def _compile(problem: cp.Problem) -> tuple[ParamConeProg, SolvingChain]:
+    """Return CVXPY's parametrised cone program, and the reductions that led to it."""
+    try:
+        with warnings.catch_warnings():
+            # CVXPY also says so of a rational exponent that is exact, and no other power reaches it.
+            warnings.filterwarnings("ignore", r"Power atom .* approximated|.* approximated \(error: 0\.00e")
+            data, chain, _ = problem.get_problem_data(cp.CLARABEL, enforce_dpp=True)
+    except (ValueError, AssertionError, NotImplementedError, cp.SolverError) as error:
+        raise ModelError(f"CVXPY cannot compile the convex part of this problem: {error!r}") from error
+    return data[cp.settings.PARAM_PROB], chain
+
+
+def _cones(dims: ConeDims) -> Cones:
+    cones = [Cone(conic.ZERO, dims.zero), Cone(conic.NONNEG, dims.nonneg)]
+    cones += [Cone(conic.SOC, size) for size in dims.soc]
+    cones += [Cone(conic.PSD, size) for size in dims.psd]
+    cones += [Cone(conic.EXP, 3)] * dims.exp
+    cones += [Cone(conic.POWER, 3, alpha) for alpha in dims.p3d]
+    cones += [Cone(conic.POWER_ND, len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd]
+    return Cones(cones)
+
+
+def _constraint_rows(problem: cp.Problem, program: ParamConeProg, chain: SolvingChain) -> dict[int, range]:
+    """Return the rows of each of the problem's constraints, by its id."""
+    sizes = [sum(arg.size for arg in constraint.args) for constraint in program.constraints]
+    starts = offsets(sizes)
+    compiled_rows = {
+        constraint.id: range(start, stop) for constraint, start, stop in zip(program.constraints, starts, starts[1:])
+    }
+    compiled_ids = chain.compose_constr_id_map()
+    rows = {}
+    for constraint in problem.constraints:
+        compiled_id = compiled_ids.get(constraint.id, constraint.id)
+        # CVXPY drops constraints of size zero.
+        rows[constraint.id] = compiled_rows.get(compiled_id, range(0))
+    return rows
+
+
+def _placement(size: int, cvxpy_starts: dict[int, int], our_spans: dict[int, slice]) -> Indices:
+    """Return our position for each of CVXPY's `size` entries, or -1 where its leaf has no span."""
+    position = np.full(size, -1)
+    for leaf_id, span in our_spans.items():
+        if leaf_id in cvxpy_starts:
+            start = cvxpy_starts[leaf_id]
+            position[start : start + span.stop - span.start] = np.arange(span.start, span.stop)
+    return position
+
+
+def _read_constraints(
+    program: ParamConeProg, column: Indices, width: int, cones: Cones
+) -> tuple[Pattern, _Entries, _Entries]:
+    """Return the pattern of A, and the tensor's entries for A and for b. CVXPY stores ``[-A, b]`` by columns."""
+    target, parameter, coefficient = _nonzeros(program.A)
+    cols, rows = np.divmod(target, max(cones.rows, 1))
+    in_A = cols < len(column)
+    in_b = ~in_A
+
+    A_rows, A_cols = _with_room_to_shift(rows[in_A], column[cols[in_A]], cones)
+    pattern, position = _compress(A_rows, A_cols, (cones.rows, width))
+    A_entries = _Entries(position[: in_A.sum()], parameter[in_A], -coefficient[in_A])
+    b_entries = _Entries(rows[in_b], parameter[in_b], coefficient[in_b])
+    return pattern, A_entries, b_entries
+
+
+def _read_quadratic_cost(program: ParamConeProg, column: Indices, width: int) -> tuple[Pattern, _Entries]:
+    """Return the pattern of P, and the tensor's entries for it."""
+    entries = _nonzeros(program.P)
+    cols, rows = np.divmod(entries.target, len(column))
+    pattern, position = _compress(column[rows], column[cols], (width, width))
+    return pattern, entries._replace(target=position)
+
+
+def _read_linear_cost(program: ParamConeProg, column: Indices, width: int) -> _Entries:
+    """Return the tensor's entries for q and for the offset, which follows it."""
+    entries = _nonzeros(program.q)
+    position = np.append(column, width)
+    return entries._replace(target=position[entries.target])
+
+
+def _nonzeros(tensor: sp.sparray | None) -> _Entries:
+    """Return the entries of one of CVXPY's tensors, with its numbering of the targets."""
+    if tensor is None:
+        return _Entries(join([]), join([]), np.zeros(0))
+    entries = sp.coo_array(tensor)
+    kept = entries.data != 0
+    return _Entries(entries.row[kept].astype(np.intp), entries.col[kept].astype(np.intp), entries.data[kept])
 
 
 def _with_room_to_shift(rows: Indices, cols: Indices, cones: Cones) -> tuple[Indices, Indices]:
@@ -123,23 +229,8 @@ def _with_room_to_shift(rows: Indices, cols: Indices, cones: Cones) -> tuple[Ind
     return join([rows, rows[shifted] - 1]), join([cols, cols[shifted]])
 
 
-def _placement(size: int, theirs: dict[int, int], ours: dict[int, slice]) -> Indices:
-    index = np.full(size, -1)
-    for leaf_id, span in ours.items():
-        if leaf_id in theirs:
-            index[theirs[leaf_id] : theirs[leaf_id] + span.stop - span.start] = np.arange(span.start, span.stop)
-    return index
-
-
-def _entries(tensor: Any) -> tuple[Indices, Indices, Array]:
-    if tensor is None:
-        return join([]), join([]), np.zeros(0)
-    tensor = sp.coo_array(tensor)
-    kept = tensor.data != 0
-    return tensor.row[kept].astype(np.intp), tensor.col[kept].astype(np.intp), tensor.data[kept]
-
-
 def _compress(rows: Indices, cols: Indices, shape: tuple[int, int]) -> tuple[Pattern, Indices]:
-    keys, index = distinct(cols * shape[0] + rows)
-    cols, rows = np.divmod(keys, max(shape[0], 1))
-    return Pattern(rows, cols, shape), index
+    """Return the pattern sorted by column without duplicates, and the position in it of each given entry."""
+    keys, position = distinct(cols * shape[0] + rows)
+    distinct_cols, distinct_rows = np.divmod(keys, max(shape[0], 1))
+    return Pattern(distinct_rows, distinct_cols, shape), position

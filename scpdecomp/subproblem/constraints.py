@@ -1,7 +1,8 @@
-"""The kinds of constraint: how each is stated to CVXPY, how far a point misses it, and its dual variables."""
+"""The kinds of constraint: how each is stated to CVXPY, which entries form its cones, and where its duals lie."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +15,19 @@ from scpdecomp.solvers.conic import Cone
 from scpdecomp.subproblem.copying import copy_with, setting_of
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.evaluation import evaluate
+from scpdecomp.subproblem.shortfall import (
+    exponential_shortfall,
+    power_shortfall,
+    second_order_shortfall,
+    semidefinite_shortfall,
+)
 
-_CONES = {
+# The side on which an expression counts. `marking` explains them.
+CONVEX_SIDE = 1
+CONCAVE_SIDE = -1
+AFFINE_SIDE = 0
+
+_CONE_KINDS = {
     kinds.SOC: conic.SOC,
     kinds.PSD: conic.PSD,
     kinds.ExpCone: conic.EXP,
@@ -25,7 +37,10 @@ _CONES = {
 
 
 class Stated(NamedTuple):
-    """A constraint by its kind of cone. Elementwise kinds read ``args[0] == 0`` and ``args[0] <= 0``."""
+    """A constraint as a kind of cone and its arguments. `source` is the CVXPY constraint that it came from.
+
+    The elementwise kinds read ``args[0] == 0`` and ``args[0] <= 0``.
+    """
 
     source: cp.Constraint
     kind: str
@@ -33,6 +48,7 @@ class Stated(NamedTuple):
 
     @property
     def is_matrix(self) -> bool:
+        """Whether this is one matrix inequality, and not a stack of them."""
         return self.kind == conic.PSD and self.args[0].ndim == 2
 
     @property
@@ -40,16 +56,26 @@ class Stated(NamedTuple):
         return self.kind in (conic.ZERO, conic.NONNEG)
 
     def is_dcp(self) -> bool:
+        """Whether CVXPY's rules accept the constraint as convex."""
+        if self.kind == conic.NONNEG:
+            return all(arg.is_convex() for arg in self.args)
         # A concave bound on a norm is kept exact, but CVXPY's rules ask for an affine one.
-        return all(arg.is_convex() if self.kind == conic.NONNEG else arg.is_affine() for arg in self.args)
+        return all(arg.is_affine() for arg in self.args)
 
     def sides(self) -> list[int]:
-        return {conic.NONNEG: [1], conic.SOC: [-1, 0]}.get(self.kind, [0] * len(self.args))
+        """Return the curvature that each argument may have while the constraint stays convex."""
+        if self.kind == conic.NONNEG:
+            return [CONVEX_SIDE]
+        if self.kind == conic.SOC:
+            return [CONCAVE_SIDE, AFFINE_SIDE]
+        return [AFFINE_SIDE] * len(self.args)
 
     def restate(self, args: list[cp.Expression]) -> cp.Constraint:
         """Return a new CVXPY constraint of this kind on other arguments, with the exponents that it now has."""
-        if self.is_elementwise:
-            return kinds.Zero(args[0]) if self.kind == conic.ZERO else kinds.NonNeg(-args[0])
+        if self.kind == conic.ZERO:
+            return kinds.Zero(args[0])
+        if self.kind == conic.NONNEG:
+            return kinds.NonNeg(-args[0])
         alpha = setting_of(self.source)
         if alpha is None:
             return copy_with(self.source, args)
@@ -59,58 +85,72 @@ class Stated(NamedTuple):
             raise ModelError(f"A {type(self.source).__name__} has the exponent {describe(alpha)}. {error}") from error
 
     def members(self) -> Indices:
-        """Return, for each cone, where its entries stand among those of all the arguments."""
-        first, index = 0, []
+        """Return, for each cone, where its entries stand among those of all the arguments.
+
+        The first axis counts the cones. A semidefinite cone's entries are a matrix, and any other's a row.
+        """
+        arg_positions = []
+        start = 0
         for arg in self.args:
-            index.append(first + positions(arg.shape))
-            first += arg.size
+            arg_positions.append(start + positions(arg.shape))
+            start += arg.size
+
         if self.kind == conic.PSD:
-            side = index[0].shape[-1]
-            return index[0].reshape(-1, side, side, order="F")
+            side = arg_positions[0].shape[-1]
+            return arg_positions[0].reshape(-1, side, side, order="F")
         if self.kind in (conic.SOC, conic.POWER_ND) and self.source.axis == 0:
-            index = [part.T for part in index]
-        count = min(arg.size for arg in self.args)
-        return np.hstack([part.reshape(count, -1, order="F") for part in index]) if count else np.zeros((0, 1), int)
+            arg_positions = [index.T for index in arg_positions]
+        cone_count = min(arg.size for arg in self.args)
+        if cone_count == 0:
+            return np.zeros((0, 1), int)
+        return np.hstack([index.reshape(cone_count, -1, order="F") for index in arg_positions])
 
     def cone(self) -> Cone:
-        """Return one of its cones."""
+        """Return one of the constraint's cones, which all have the same kind and size."""
         return Cone(self.kind, self.members().shape[1])
 
     def shortfall(self) -> Callable[[Array], Array]:
-        """Return the function from `members` to how far each cone must be shifted along its interior."""
+        """Return the function from the values of `members` to how far each cone is missed."""
         if self.kind == conic.SOC:
-            return lambda v: np.sqrt(np.einsum("ij,ij->i", v[:, 1:], v[:, 1:])) - v[:, 0]
+            return second_order_shortfall
         if self.kind == conic.PSD:
-            return _eigenvalue_shortfall
+            return semidefinite_shortfall
         direction = self.cone().interior()
         if self.kind == conic.EXP:
-            return lambda v: _bisect(_in_exponential_cone, v, direction)
+            return partial(exponential_shortfall, direction=direction)
+        return partial(power_shortfall, direction=direction, alpha=self._exponents())
+
+    def _exponents(self) -> Array:
+        """Return the exponents of a power cone constraint, with a row for each cone."""
         alpha = dense(evaluate(self.source.alpha))
         if self.kind == conic.POWER:
-            alpha = np.column_stack([flat(alpha), 1 - flat(alpha)])
-        elif self.source.axis == 0:
-            alpha = alpha.T
-        return lambda v: _bisect(lambda w: np.prod(w[:, :-1] ** alpha, axis=1) >= abs(w[:, -1]), v, direction, True)
+            return np.column_stack([flat(alpha), 1 - flat(alpha)])
+        return alpha.T if self.source.axis == 0 else alpha
 
-    def dual_layout(self, first: int) -> list[tuple[Indices, Any]]:
-        """Return, for each dual variable, the rows of the compiled form that hold it, and their factor."""
+    def dual_layout(self, first: int) -> list[tuple[Indices, Array | float]]:
+        """Return, for each dual variable, the rows of the compiled form that hold it, and their factor.
+
+        `first` is the constraint's first row.
+        """
         members = self.members()
-        row = np.empty(sum(arg.size for arg in self.args), np.intp)
-        factor: Any = 1.0
+        sizes = [arg.size for arg in self.args]
+        rows = np.empty(sum(sizes), np.intp)
+        factor: Array | float = 1.0
         if self.kind == conic.PSD:
-            i, j, scale = conic.triangle(members.shape[1])
-            factor = np.empty(len(row))
-            for entries in (members[:, i, j], members[:, j, i]):
-                row[entries] = first + np.arange(entries.size).reshape(entries.shape)
-                factor[entries] = 1 / scale
-            factor = factor.reshape(self.args[0].shape, order="F")
+            i, j, triangle_factor = conic.triangle(members.shape[1])
+            factors = np.empty(len(rows))
+            for triangle in (members[:, i, j], members[:, j, i]):
+                rows[triangle] = first + np.arange(triangle.size).reshape(triangle.shape)
+                factors[triangle] = 1 / triangle_factor
+            factor = factors.reshape(self.args[0].shape, order="F")
         else:
-            row[members] = first + np.arange(members.size).reshape(members.shape)
-        pieces = np.split(row, np.cumsum([arg.size for arg in self.args[:-1]], dtype=int))
-        return [(piece.reshape(arg.shape, order="F"), factor) for piece, arg in zip(pieces, self.args)]
+            rows[members] = first + np.arange(members.size).reshape(members.shape)
+        rows_by_arg = np.split(rows, np.cumsum(sizes[:-1], dtype=int))
+        return [(arg_rows.reshape(arg.shape, order="F"), factor) for arg_rows, arg in zip(rows_by_arg, self.args)]
 
 
 def state(constraint: cp.Constraint) -> Stated:
+    """Return a CVXPY constraint as a kind of cone and its arguments. Raise `ModelError` if it is not supported."""
     if isinstance(constraint, kinds.Equality | kinds.Zero):
         return Stated(constraint, conic.ZERO, [constraint.expr])
     if isinstance(constraint, kinds.Inequality | kinds.NonPos):
@@ -119,27 +159,6 @@ def state(constraint: cp.Constraint) -> Stated:
         return Stated(constraint, conic.NONNEG, [-constraint.expr])
     if isinstance(constraint, kinds.SOC | kinds.PowConeND) and any(arg.ndim > 2 for arg in constraint.args):
         raise ModelError(f"A {type(constraint).__name__} on more than two axes is not supported. Reshape to a matrix.")
-    if type(constraint) in _CONES:
-        return Stated(constraint, _CONES[type(constraint)], list(constraint.args))
+    if type(constraint) in _CONE_KINDS:
+        return Stated(constraint, _CONE_KINDS[type(constraint)], list(constraint.args))
     raise ModelError(f"The {type(constraint).__name__} constraint {describe(constraint)} is not supported.")
-
-
-def _eigenvalue_shortfall(matrices: Array) -> Array:
-    if not np.isfinite(matrices).all():
-        return np.full(len(matrices), np.nan)
-    return np.linalg.eigvalsh(matrices + matrices.swapaxes(1, 2))[:, 0] / -2
-
-
-def _in_exponential_cone(v: Array) -> Array:
-    x, y, z = v.T
-    return (y > 0) & (z > 0) & (x <= y * np.log(z / y))
-
-
-def _bisect(inside: Callable[[Array], Array], v: Array, direction: Array, orthant: bool = False) -> Array:
-    low = np.maximum(-v[:, :-1].min(axis=1), 0) if orthant else np.zeros(len(v))
-    high = np.where(inside(v + low[:, None] * direction), low, 2 * np.abs(v).sum(axis=1))
-    for _ in range(60 if (high > low).any() else 0):
-        middle = (low + high) / 2
-        holds = inside(v + middle[:, None] * direction)
-        low, high = np.where(holds, low, middle), np.where(holds, middle, high)
-    return high

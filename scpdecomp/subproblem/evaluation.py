@@ -12,7 +12,7 @@ from scpdecomp.subproblem.symmetry import symmetric_arguments
 
 
 def evaluate(expr: cp.Expression) -> Any:
-    """Return the value of an expression at the values of its leaves.
+    """Return the value of an expression at the values of its leaves: a number, an array or a sparse matrix.
 
     It differs from ``expr.value`` in that every node's value has the shape that the node declares, and that
     functions of symmetric matrices take the symmetric part.
@@ -20,20 +20,28 @@ def evaluate(expr: cp.Expression) -> Any:
     return _evaluate(expr, {})
 
 
-def _evaluate(expr: cp.Expression, done: dict[int, Any]) -> Any:
+def _evaluate(expr: cp.Expression, known: dict[int, Any]) -> Any:
+    """Return the value of an expression. `known` holds the values so far by id, so shared parts count once."""
     if not expr.args:
         return expr.value
     if expr.size == 0:
         return np.zeros(expr.shape)
     if isinstance(expr, Power) and expr.p.value == 0:
         return np.ones(expr.shape)  # Its base counts as constant, and need not have a value.
-    if id(expr) not in done:
-        values = [_evaluate(arg, done) for arg in expr.args]
-        for k in symmetric_arguments(expr):
-            matrix = dense(values[k])
-            values[k] = (matrix + matrix.mT) / 2
-        value = expr.numeric(values)
-        if not sp.issparse(value) and np.size(value) < expr.size:
-            value = np.broadcast_to(value, expr.shape)
-        done[id(expr)] = value if sp.issparse(value) else np.reshape(value, expr.shape)
-    return done[id(expr)]
+    if id(expr) not in known:
+        arg_values = [_evaluate(arg, known) for arg in expr.args]
+        known[id(expr)] = _apply(expr, arg_values)
+    return known[id(expr)]
+
+
+def _apply(atom: cp.Expression, arg_values: list[Any]) -> Any:
+    """Return the value of one atom, in its declared shape."""
+    for k in symmetric_arguments(atom):
+        matrix = dense(arg_values[k])
+        arg_values[k] = (matrix + matrix.mT) / 2
+    value = atom.numeric(arg_values)
+    if sp.issparse(value):
+        return value
+    if np.size(value) < atom.size:
+        value = np.broadcast_to(value, atom.shape)
+    return np.reshape(value, atom.shape)

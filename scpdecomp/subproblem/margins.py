@@ -14,14 +14,15 @@ def needs_margins(sites: Sequence[Site], constraints: Sequence[Stated]) -> bool:
     """Whether a matrix inequality is nonconvex, or a constraint's mark joins a definite matrix to another variable."""
     if any(site.in_matrix for site in sites):
         return True
-    matrices = [stated.source for stated in constraints if stated.is_matrix]
-    definite = {variable.id for matrix in matrices for variable in matrix.variables()}
-    if not definite:
+    inequalities = [stated.source for stated in constraints if stated.is_matrix]
+    in_matrices = {variable.id for inequality in inequalities for variable in inequality.variables()}
+    if not in_matrices:
         return False
     for site in sites:
         if site.kind == EXACT or site.owner == OBJECTIVE:
             continue
         variables = {variable.id for variable in site.expr.variables()}
-        if constraints[site.owner].is_matrix or (variables & definite and variables - definite):
+        joins_matrix_to_other = bool(variables & in_matrices) and bool(variables - in_matrices)
+        if constraints[site.owner].is_matrix or joins_matrix_to_other:
             return True
     return False

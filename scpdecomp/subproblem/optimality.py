@@ -14,21 +14,23 @@ from scpdecomp.arrays import Array, largest
 from scpdecomp.subproblem.convex_model import Step
 from scpdecomp.subproblem.model import Model, Point
 
-# A component of the gradient is judged against its own terms, but at least against this share of the largest.
-_SHARE = 1e-3
+# A component of the gradient is judged against its terms, but at least against this share of the objective's size.
+_LEAST_REFERENCE = 1e-3
+# An auxiliary variable near zero counts as this large, beside the largest scale of the user's variables up to one.
+_LEAST_AUXILIARY_SIZE = 1e-3
 
 
 class Residuals(NamedTuple):
-    """What the objective could gain along each variable's `slopes`, and the `terms` to judge that against.
+    """How far a point is from stationary, in units of the objective."""
 
-    `objective_size` is how much the objective changes over one variable's scale. `bound` is the Lagrangian, less what
-    those slopes could gain.
-    """
-
+    # What the objective could gain along each variable, and the size of the terms to judge that against.
     slopes: Array
     terms: Array
+    # The objective less the Lagrangian.
     gap: float
+    # How much the objective changes over one variable's scale.
     objective_size: float
+    # The Lagrangian, less what the slopes could gain.
     bound: float
 
     def gradient(self, floor: float) -> float:
@@ -45,39 +47,70 @@ def residuals(
     slopes: Array | None = None,
     correction: Array | float = 0.0,
 ) -> Residuals:
-    """Measure at the point.
+    """Return the residuals of the optimality conditions at a point, with the multipliers of a step from it.
 
-    `slopes` stands in for the Jacobian, if `correction` is what that leaves out of the gradient.
+    `scale` holds the sizes of the variables, and `cost` multiplies the objective. `slopes` stands in for the
+    Jacobian, if `correction` is what that leaves out of the gradient.
     """
-    n, ny, form, numbers, J = model.n, model.ny, model.form, model.numbers, model.marks.jacobian_pattern
-    slopes = model.jacobian(point) if slopes is None else slopes
+    form = model.form
+    numbers = model.numbers
+    jacobian = model.jacobian(point) if slopes is None else slopes
+
     # A bound on one variable needs no multiplier: it limits how far that variable can follow its gradient.
     z = step.z.copy()
     z[model.bound_rows] = 0
+
+    # The Lagrangian and its gradient, at the step's end.
     v = np.concatenate([step.x, model.predict(point, step.x), step.aux])
-    curved = cost * form.P.times(numbers.P, v)
-    lagrangian = cost * (numbers.q @ v + numbers.offset) + curved @ v / 2 - z @ (numbers.b - form.A.times(numbers.A, v))
+    Pv = cost * form.P.times(numbers.P, v)
+    slack = numbers.b - form.A.times(numbers.A, v)
+    lagrangian = cost * (numbers.q @ v + numbers.offset) + Pv @ v / 2 - z @ slack
+    gradient = _chain_rule(model, cost * numbers.q + Pv + form.A.transposed_times(numbers.A, z), jacobian)
+    gradient[: model.n] += correction
 
-    def through_marks(gradient: Array, jacobian: Array) -> Array:
-        return np.concatenate([gradient[:n] + J.transposed_times(jacobian, gradient[n : n + ny]), gradient[n + ny :]])
-
-    gradient = through_marks(cost * numbers.q + curved + form.A.transposed_times(numbers.A, z), slopes)
-    gradient[:n] += correction
-    objective_terms = cost * np.abs(numbers.q) + np.abs(curved)
-    all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(z))
-
-    lower, upper = model.bounds()
-    below, above = np.maximum(step.x - lower, 0), np.maximum(upper - step.x, 0)
-    aux = np.maximum(np.abs(step.aux), 1e-3 * min(1.0, largest(scale)))
-    reach = np.concatenate([np.minimum(scale, np.where(gradient[:n] > 0, below, above)), aux])
-    # Next to a bound a slope can be huge and mean little, as that of a logarithm is.
-    sizes = np.concatenate([np.minimum(scale, np.maximum(np.abs(step.x), np.minimum(below, above))), aux])
-    objective_size = largest(through_marks(objective_terms, np.abs(slopes)) * sizes)
-    # Large multipliers that cancel one another must not make a residual look small.
-    reference = np.clip(through_marks(all_terms, np.abs(slopes)) * reach, _SHARE * objective_size, objective_size)
+    reach, sizes = _reach_and_sizes(model, step, scale, gradient)
     gains = np.abs(gradient * reach)
+
+    # The sizes of the terms that cancel in the gradient.
+    objective_terms = cost * np.abs(numbers.q) + np.abs(Pv)
+    all_terms = objective_terms + form.A.transposed_times(np.abs(numbers.A), np.abs(z))
+    jacobian_sizes = np.abs(jacobian)
+    objective_size = largest(_chain_rule(model, objective_terms, jacobian_sizes) * sizes)
+    terms = _chain_rule(model, all_terms, jacobian_sizes) * reach
+    # Large multipliers that cancel one another must not make a residual look small.
+    terms = np.clip(terms, _LEAST_REFERENCE * objective_size, objective_size)
+
     gap = cost * point.value - lagrangian
-    # Where multipliers are huge, even a violation within the tolerance buys a false value.
-    bought = cost * model.bought(point, z)
-    gap = bought if bought > abs(gap) and cost else gap
-    return Residuals(gains, reference, gap, objective_size, float(lagrangian - gains.sum()))
+    # Where multipliers are huge, even a violation within the tolerance gives a false value.
+    violation_gain = cost * model.bought(point, z)
+    if cost and violation_gain > abs(gap):
+        gap = violation_gain
+
+    return Residuals(
+        slopes=gains,
+        terms=terms,
+        gap=gap,
+        objective_size=objective_size,
+        bound=float(lagrangian - gains.sum()),
+    )
+
+
+def _chain_rule(model: Model, gradient: Array, jacobian: Array) -> Array:
+    """Turn a gradient over ``[x, y, aux]`` into one over ``[x, aux]``, through the marks' Jacobian."""
+    n = model.n
+    aux_start = n + model.ny
+    through_marks = model.marks.jacobian_pattern.transposed_times(jacobian, gradient[n:aux_start])
+    return np.concatenate([gradient[:n] + through_marks, gradient[aux_start:]])
+
+
+def _reach_and_sizes(model: Model, step: Step, scale: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return how far each entry of ``[x, aux]`` can move against the gradient, and how large it counts as."""
+    lower, upper = model.bounds()
+    room_below = np.maximum(step.x - lower, 0)
+    room_above = np.maximum(upper - step.x, 0)
+    room_downhill = np.where(gradient[: model.n] > 0, room_below, room_above)
+    x_reach = np.minimum(scale, room_downhill)
+    # Next to a bound a slope can be huge and mean little, as that of a logarithm is.
+    x_sizes = np.minimum(scale, np.maximum(np.abs(step.x), np.minimum(room_below, room_above)))
+    aux_sizes = np.maximum(np.abs(step.aux), _LEAST_AUXILIARY_SIZE * min(1.0, largest(scale)))
+    return np.concatenate([x_reach, aux_sizes]), np.concatenate([x_sizes, aux_sizes])

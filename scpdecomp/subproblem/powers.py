@@ -10,14 +10,14 @@ import numpy as np
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.elementwise.power import Power
 
-from scpdecomp.subproblem.copying import copy_with
+from scpdecomp.subproblem.copying import with_args
 
 # A rational exponent this close to the true one differs from it by rounding only.
 _ROUNDING = 1e-13
 
 
 class UnknownSign(Wrap):
-    """Its argument, with no claim about the sign."""
+    """An atom that equals its argument, with no claim about the sign."""
 
     def sign_from_args(self) -> tuple[bool, bool]:
         return False, False
@@ -28,15 +28,16 @@ def exponent(power: cp.Expression) -> float:
     return np.nan if power.p.parameters() else float(power.p.value)
 
 
-def is_whole_power(expr: cp.Expression) -> bool:
+def is_natural_power(expr: cp.Expression) -> bool:
     """Whether this is a power with a constant exponent of 0, 1, 2 and so on."""
     return isinstance(expr, Power) and exponent(expr) >= 0 and exponent(expr).is_integer()
 
 
 def is_partial_power(expr: cp.Expression) -> bool:
-    """Whether CVXPY reads this whole power as defined for nonnegative arguments only, as it does x**3."""
-    if not is_whole_power(expr) or expr.args[0].is_nonneg():
+    """Whether CVXPY reads this natural power as defined for nonnegative arguments only, as it does x**3."""
+    if not is_natural_power(expr) or expr.args[0].is_nonneg():
         return False
+    # CVXPY allows a negative base only for the exponents 0, 1, 2, 4, 8 and so on.
     return int(exponent(expr)).bit_count() > 1
 
 
@@ -65,6 +66,7 @@ def power_bound(bound: cp.Variable, base: cp.Expression, p: float) -> cp.Constra
 
 
 def _below_mean(z: cp.Expression, x: cp.Expression, y: cp.Expression, weight: float) -> cp.Constraint:
+    """Return the constraint ``z <= x**weight * y**(1 - weight)``."""
     return weight * cp.rel_entr(z, x) + (1 - weight) * cp.rel_entr(z, y) <= 0
 
 
@@ -77,13 +79,15 @@ def with_true_signs(expr: cp.Expression, done: dict[int, cp.Expression]) -> cp.E
         return expr
     if id(expr) not in done:
         args = [with_true_signs(arg, done) for arg in expr.args]
-        unchanged = all(new is old for new, old in zip(args, expr.args))
-        result = expr if unchanged else copy_with(expr, args)
+        result = with_args(expr, args)
         done[id(expr)] = UnknownSign(result) if _may_be_negative(result) else result
     return done[id(expr)]
 
 
 def _may_be_negative(expr: cp.Expression) -> bool:
+    """Whether this is a power of a base that may be negative, with an odd or unknown exponent."""
     if not isinstance(expr, Power) or expr.args[0].is_nonneg():
         return False
-    return bool(expr.p.parameters()) or (is_partial_power(expr) and exponent(expr) % 2 == 1)
+    if expr.p.parameters():
+        return True
+    return is_partial_power(expr) and exponent(expr) % 2 == 1

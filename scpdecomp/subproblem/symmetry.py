@@ -4,8 +4,6 @@ It is the function of the argument's symmetric part. The eigenvalue atoms and `m
 affine argument to be symmetric, as they do in CVXPY.
 """
 
-from typing import Any
-
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import symmetric_wrap
 from cvxpy.atoms.matrix_frac import MatrixFrac
@@ -22,7 +20,7 @@ _SYMMETRIC_ARGUMENTS = {
 }
 
 
-def symmetric_arguments(atom: Any) -> tuple[int, ...]:
+def symmetric_arguments(atom: cp.Expression) -> tuple[int, ...]:
     """Return the positions of the arguments of which only the symmetric part counts."""
     return _SYMMETRIC_ARGUMENTS.get(type(atom).__name__, ())
 
@@ -33,12 +31,14 @@ def symmetric_part(matrix: cp.Expression) -> cp.Expression:
     return symmetric_wrap(part) if matrix.ndim == 2 else part
 
 
-def constrained_argument(atom: Any) -> cp.Expression | None:
+def constrained_argument(atom: cp.Expression) -> cp.Expression | None:
     """Return the argument that CVXPY would constrain to be symmetric, or None."""
     if not isinstance(atom, cp.lambda_max | MatrixFrac):
         return None
     matrix = atom.args[-1]
-    if matrix.shape[-1] == 1 or matrix.is_constant() or (matrix.ndim == 2 and matrix.is_symmetric()):
+    if matrix.shape[-1] == 1 or matrix.is_constant():
+        return None
+    if matrix.ndim == 2 and matrix.is_symmetric():
         return None
     return matrix
 

@@ -1,7 +1,7 @@
 """The units in which solvers see a compiled form, and the maps that take its numbers there.
 
 Rows can only be scaled in ways that leave their cone as it is. Two of those mix rows. CVXPY writes ``u v >= |w|^2`` as
-``u + v >= |(u - v, 2 w)|``, and u and v each have their own unit. In an exponential cone, ``b exp(a / b) <= c``,
+``u + v >= |(u - v, 2 w)|``, and u and v each have a unit. In an exponential cone, ``b exp(a / b) <= c``,
 a unit for c that is k times that of b takes ``b log(k)`` from a.
 """
 
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.subproblem.patterns import Pattern
 
-_NONE = np.zeros(0, np.intp)
+_NO_ROWS = np.zeros(0, np.intp)
 
 
 def sum_and_difference(first: Indices, second: Indices, size: int, factor: float = 1.0) -> sp.csr_array:
@@ -23,15 +23,18 @@ def sum_and_difference(first: Indices, second: Indices, size: int, factor: float
     diagonal[second] = -factor
     index = np.arange(size)
     values = np.append(diagonal, np.full(2 * len(first), factor))
-    return Pattern(join([index, first, second]), join([index, second, first]), (size, size)).matrix(values)
+    rows = join([index, first, second])
+    cols = join([index, second, first])
+    return Pattern(rows, cols, (size, size)).matrix(values)
 
 
 def entries_of_next_rows(A: Pattern, rows: Indices) -> tuple[Indices, Indices]:
     """Return A's entries in the row after each of these, and the entries above them, or -1 where there is none."""
     keys = A.cols * A.shape[0] + A.rows
-    (lower,) = np.nonzero(np.isin(A.rows, rows + 1))
+    lower = np.flatnonzero(np.isin(A.rows, rows + 1))
     # The pattern is sorted by column, and then by row.
-    return lower, np.where(keys[lower - 1] == keys[lower] - 1, lower - 1, -1)
+    has_entry_above = keys[lower - 1] == keys[lower] - 1
+    return lower, np.where(has_entry_above, lower - 1, -1)
 
 
 class Units(NamedTuple):
@@ -44,34 +47,43 @@ class Units(NamedTuple):
     columns: Array
     rows: Array
     objective: float = 1.0
-    rotated: Indices = _NONE
-    exponential: Indices = _NONE
+    rotated: Indices = _NO_ROWS
+    exponential: Indices = _NO_ROWS
     is_scaled: bool = False
 
     def maps(self, P: Pattern, A: Pattern) -> list[sp.csr_array]:
-        """Return what to apply in turn to the form's values, listed as P, q, the offset, A and b.
+        """Return the maps that, applied in turn, scale the form's values, listed as P, q, the offset, A and b.
 
-        They are not multiplied out, because u's part would drown in v's.
+        The maps are not multiplied out, because u's part would drown in v's.
         """
-        columns, rows = self.columns, self.rows
-        of_objective = join([columns[P.rows] * columns[P.cols], columns, [1.0]], float) / self.objective
-        factors = join([of_objective, columns[A.cols] / rows[A.rows], 1 / rows], float)
-        size, at_A, at_b = len(factors), len(of_objective), len(factors) - len(rows)
+        columns = self.columns
+        rows = self.rows
+        objective_factors = join([columns[P.rows] * columns[P.cols], columns, [1.0]], float) / self.objective
+        factors = join([objective_factors, columns[A.cols] / rows[A.rows], 1 / rows], float)
+        size = len(factors)
+        A_start = len(objective_factors)
         maps = [sp.diags_array(factors, format="csr")]
 
-        def pairs(heads: Indices) -> tuple[Indices, Indices, Indices]:
-            lower, upper = entries_of_next_rows(A, heads)
-            return (
-                join([at_A + upper, at_b + heads]),
-                join([at_A + lower, at_b + heads + 1]),
-                join([A.rows[upper], heads]),
-            )
-
         if len(self.rotated):
-            first, second, _ = pairs(self.rotated)
-            maps = [sum_and_difference(first, second, size, 0.5), *maps, sum_and_difference(first, second, size)]
+            first, second, _ = _values_of_row_pairs(A, A_start, self.rotated)
+            to_u_and_v = sum_and_difference(first, second, size, 0.5)
+            from_u_and_v = sum_and_difference(first, second, size)
+            maps = [to_u_and_v, *maps, from_u_and_v]
         if len(self.exponential):
-            first, second, heads = pairs(self.exponential)
-            shifts = Pattern(first, second, (size, size)).matrix(np.log(rows[heads + 1] / rows[heads + 2]))
+            first, second, first_rows = _values_of_row_pairs(A, A_start, self.exponential)
+            log_ratios = np.log(rows[first_rows + 1] / rows[first_rows + 2])
+            shifts = Pattern(first, second, (size, size)).matrix(log_ratios)
             maps.append(sp.eye_array(size, format="csr") + shifts)
         return maps
+
+
+def _values_of_row_pairs(A: Pattern, A_start: int, first_rows: Indices) -> tuple[Indices, Indices, Indices]:
+    """Pair the values of A and b in each of these rows with those in the next row.
+
+    Return where each pair's first and second values stand among all the form's values, and the row of its first.
+    """
+    b_start = A_start + len(A.rows)
+    lower, upper = entries_of_next_rows(A, first_rows)
+    first = join([A_start + upper, b_start + first_rows])
+    second = join([A_start + lower, b_start + first_rows + 1])
+    return first, second, join([A.rows[upper], first_rows])

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, join
+from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.runtime.records import stored
 from scpdecomp.subproblem.model import Model, Point
 
-_PROBES = 4
+# Random directions to probe, each both ways. Only the order of magnitude is wanted, so few are enough.
+_PROBE_DIRECTIONS = 2
+# The length of a probe, as a share of each variable's size: short enough to stay near the point.
 _PROBE_LENGTH = 0.1
 
 
@@ -22,41 +24,61 @@ class Variation(NamedTuple):
 
     def variables(self, model: Model, x: Array) -> Array:
         """Return the size of each variable. An entry of a symmetric matrix is as large as its diagonal allows."""
-        scale = np.maximum(np.abs(x), self.typical)
-        if "symmetric" not in model.cache:
-            index = model.leaves.x.symmetric()
-            triples = [np.stack(np.broadcast_arrays(i, i.diagonal(), i.diagonal()[:, None]))[:, i >= 0] for i in index]
-            model.cache["symmetric"] = [join([triple[k] for triple in triples]) for k in range(3)]
-        entry, row, col = model.cache["symmetric"]
-        scale[entry] = np.maximum(scale[entry], np.sqrt(scale[row] * scale[col]))
-        return scale
+        return _variable_sizes(model, x, self.typical)
+
+
+def _variable_sizes(model: Model, x: Array, typical: Array) -> Array:
+    sizes = np.maximum(np.abs(x), typical)
+    if "symmetric" not in model.cache:
+        model.cache["symmetric"] = _symmetric_entries(model)
+    entries, first_diagonal, second_diagonal = model.cache["symmetric"]
+    sizes[entries] = np.maximum(sizes[entries], np.sqrt(sizes[first_diagonal] * sizes[second_diagonal]))
+    return sizes
+
+
+def _symmetric_entries(model: Model) -> tuple[Indices, Indices, Indices]:
+    """Return where in x each entry (i, j) of the symmetric matrices stands, and where (j, j) and (i, i) do."""
+    entries = []
+    first_diagonal = []
+    second_diagonal = []
+    for index in model.leaves.x.symmetric():
+        i, j = np.nonzero(index >= 0)
+        entries.append(index[i, j])
+        first_diagonal.append(index[j, j])
+        second_diagonal.append(index[i, i])
+    return join(entries), join(first_diagonal), join(second_diagonal)
 
 
 def typical_sizes(model: Model) -> Array:
-    """Return one for each variable, unless its bounds are tighter."""
+    """Return the typical size of each scaled variable: one, unless its bounds are tighter."""
     lower, upper = model.bounds()
     extent = np.maximum(np.abs(lower), np.abs(upper))
     return np.where(extent > 0, np.minimum(extent, 1.0), 1.0)
 
 
 def probe(model: Model, point: Point) -> Variation:
-    """Measure by evaluating the problem at a few points around the start.
+    """Measure how much the problem varies, by evaluating it at a few points around this one.
 
     Unlike a gradient, such differences do not vanish when the start is already stationary.
     """
-    rng, tape = np.random.default_rng(0), model.measure.tape
+    rng = np.random.default_rng(0)
+    tape = model.measure.tape
     typical = typical_sizes(model)
-    scale = Variation(typical, 1.0, typical).variables(model, point.x)
+    scale = _variable_sizes(model, point.x, typical)
 
-    def values(x: Array) -> Array:
+    def values_at(x: Array) -> Array:
         y = model.marks.values(model.marks.run(model.theta, x))
         return tape.values(tape.run(model.theta, np.concatenate([x, y])))
 
-    centre, sizes = values(point.x), np.zeros(tape.size)
-    for _ in range(_PROBES // 2):
+    centre = values_at(point.x)
+    steepest = np.zeros(tape.size)
+    for _ in range(_PROBE_DIRECTIONS):
         direction = _PROBE_LENGTH * scale * rng.uniform(-1, 1, model.n)
         for x in (point.x + direction, point.x - direction):
-            change = np.abs(values(model.clip(x)) - centre) / _PROBE_LENGTH
-            sizes = np.maximum(sizes, np.where(np.isfinite(change), change, 0.0))
-    constraints = model.measure.per_entry(sizes)[model.elastic]
-    return Variation(typical, float(sizes[0]) or 1.0, np.where(constraints > 0, constraints, 1.0))
+            slopes = np.abs(values_at(model.clip(x)) - centre) / _PROBE_LENGTH
+            steepest = np.maximum(steepest, np.where(np.isfinite(slopes), slopes, 0.0))
+
+    # Whatever did not vary at all counts as varying by one.
+    objective = float(steepest[0]) or 1.0
+    constraints = model.measure.per_entry(steepest)[model.elastic]
+    return Variation(typical, objective, np.where(constraints > 0, constraints, 1.0))
