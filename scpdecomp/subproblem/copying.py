@@ -5,6 +5,7 @@ A *setting* is whatever a node holds beside its arguments. CVXPY's own ``copy`` 
 """
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import cvxpy as cp
 from cvxpy.atoms.affine.wraps import symmetric_wrap
@@ -12,7 +13,7 @@ from cvxpy.atoms.elementwise.power import Power
 from cvxpy.lin_ops.lin_utils import get_id
 
 # An expression or a constraint. Both hold their children in `args`.
-Node = cp.Expression | cp.Constraint
+Node: TypeAlias = cp.Expression | cp.Constraint
 
 # The attribute of each class that holds an expression, and so may hide a Parameter from a walk over the arguments.
 _EXPRESSION_SETTINGS = {

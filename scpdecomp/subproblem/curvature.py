@@ -12,7 +12,7 @@ N is called the *correction*, t its *share*, and s the *weight* of the active co
 import time
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import qdldl
