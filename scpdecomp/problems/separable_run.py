@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from scpdecomp.arrays import Array
+from scpdecomp.errors import ModelError
 from scpdecomp.methods import registry
 from scpdecomp.methods.guard import Guarded
 from scpdecomp.methods.protocol import CoupledMethod
@@ -17,17 +18,20 @@ from scpdecomp.methods.separable.second_look import second_look
 from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.call import COMMON_ARGUMENTS, TIMINGS, Call, observer, result_of
 from scpdecomp.problems.distribution import Distribution
+from scpdecomp.problems.extensive_run import extensive_round
 from scpdecomp.problems.sizes import Sizes, laid_out
 from scpdecomp.runtime.driver import Checkpointer, Report
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.runtime.verdict import Claim
-from scpdecomp.solvers.batched.pieces import BlockFailure
+from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.structure.coupled.blocks import CoupledBlocks, Coupling
 from scpdecomp.structure.coupled.central_path import obstacle
+from scpdecomp.structure.extensive import infeasible_copy
 from scpdecomp.structure.judge import Judge
 from scpdecomp.structure.rounds import Round, solve_in_rounds
 from scpdecomp.structure.scaling import first_scaling
 from scpdecomp.subproblem.blocks.share import Share
+from scpdecomp.subproblem.blocks.template import template_of
 from scpdecomp.subproblem.leaves import Vector
 
 # Newton's method factorises a dense matrix with a row for each coupling row.
@@ -60,7 +64,8 @@ class Run:
         self._entry = self._ranks.agree(lambda: self._applicable(entry))
         if self._entry is not None:
             self._configured(self._entry)
-        self._is_linear = self._entry is not None and self._entry.needs_linear_blocks
+        self._is_extensive = self._entry is not None and self._entry.is_extensive
+        self._is_linear = self._is_extensive or (self._entry is not None and self._entry.needs_linear_blocks)
         self._engine = call.engine(self._is_linear)
         self._tree = self._ranks.agree(lambda: assembly.tree(self._ranks))
         # The seconds of each of the `TIMINGS`, apart from those of the blocks that are being solved.
@@ -107,7 +112,8 @@ class Run:
         scaling = self._call.scaling(partial(first_scaling, tree, start, stated))
         self._seconds[0] += time.perf_counter() - began
         sign = self._assembly.sign
-        outcome = solve_in_rounds(Judge(tree, start, stated), scaling, self._round, self._call.limits, sign)
+        set_up = self._extensive_round if self._is_extensive else self._round
+        outcome = solve_in_rounds(Judge(tree, start, stated), scaling, set_up, self._call.limits, sign)
         self._agree_on_steps(outcome.history)
         compilations, timings = self._costs()
         assert self._entry is not None
@@ -182,8 +188,36 @@ class Run:
             dual_units=self._tree.objective_unit / coupling.units,
             observe=observer(options.callback, self._ranks, assembly.directory(), shown, as_stated),
             checkpointer=checkpointer,
-            can_go_on=not entry.is_extensive,
         )
+
+    def _extensive_round(self, start: Array) -> Round:
+        began = time.perf_counter()
+        self._ranks.agree(self._require_linear)
+        self._seconds[0] += time.perf_counter() - began
+        shown = Vector(self._assembly.single_variables())
+        return extensive_round(
+            self._call, self._tree, self._engine, start, self._blame, self._assembly.directory(), shown, 1.0
+        )
+
+    def _require_linear(self) -> None:
+        for member, node in zip(self._assembly.members, self._tree.nodes):
+            if len(node.own):
+                thetas = node.thetas(slice(None))
+                model = member.compiled.bind(thetas[0])
+                member.compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
+                if not template_of(model, member.sums).structure.is_linear:
+                    raise ModelError(
+                        f"Block {member.number} is not linear. "
+                        "With integer variables, 'monolithic' needs linear blocks. Use method='sdm-gs-alm'."
+                    )
+
+    def _blame(self) -> str:
+        found = infeasible_copy(self._tree, self._engine)
+        if found is None:
+            return "The coupling is infeasible: no point meets both it and the blocks."
+        block, copy = found
+        name = block_name(block, copy if self._assembly.members[block].is_template else -1)
+        return f"{name} is infeasible. Its constraints contradict each other."
 
 
 def _named(name: str) -> Entry:

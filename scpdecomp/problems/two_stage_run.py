@@ -20,6 +20,7 @@ from scpdecomp.methods.twostage.evaluation import Evaluation
 from scpdecomp.problems import identity, two_stage_choice
 from scpdecomp.problems.call import COMMON_ARGUMENTS, TIMINGS, Call, observer, result_of
 from scpdecomp.problems.compiled import Compiled
+from scpdecomp.problems.extensive_run import extensive_round
 from scpdecomp.problems.sampling import Sampling
 from scpdecomp.problems.sizes import Sizes, laid_out, stated_sizes
 from scpdecomp.problems.stages import Stages
@@ -107,9 +108,8 @@ class Run:
         judge = self._judge(entry, start, sizes)
         if issubclass(entry.kind, CoupledMethod) or (entry.is_extensive and not stages.is_convex):
             return self._as_coupled_blocks(entry, options, judge, sizes)
-        return self._driven(
-            entry, registry.configured(entry, TWO_STAGE, options, [*COMMON_ARGUMENTS, "samples"]), judge
-        )
+        method = registry.configured(entry, TWO_STAGE, options, [*COMMON_ARGUMENTS, "samples"])
+        return self._extensive(entry, judge) if entry.is_extensive else self._driven(entry, method, judge)
 
     def evaluate(self, x: Array, last: Result | None) -> Result:
         """Solve every scenario at x. Nonconvex ones start from the `last` result, to find the same local solutions."""
@@ -202,6 +202,42 @@ class Run:
         set_up = partial(self._round, entry, method)
         return self._result(entry, solve_in_rounds(judge, scaling, set_up, self._call.limits, self._stages.sign))
 
+    def _extensive(self, entry: Entry, judge: Judge) -> Result:
+        stages = self._stages
+        options = self._call.stated_options
+
+        def set_up(start: Array) -> Round:
+            self._add_seconds()
+            self._blocks = blocks = self._ranks.agree(lambda: self._scenario_blocks(entry, options, start))
+
+            def blame() -> str:
+                return blocks.blame() or "No first stage suits all scenarios at once."
+
+            def completed(state: None, report: Report) -> Report:
+                first, recourse = np.split(report.x, [blocks.first.n])
+                if np.isnan(report.value):
+                    return dataclasses.replace(report, x=np.append(first, recourse * np.nan))
+                self._note_margin(blocks, first, recourse, judge.tree.objective_unit)
+                return report
+
+            shown = stages.first.leaves.x
+            units = blocks.first.model.dual_units
+            round_ = extensive_round(
+                self._call, judge.tree, blocks.engine, start, blame, stages.directory(None), shown, units
+            )
+            return round_._replace(completed=completed)
+
+        outcome = solve_in_rounds(judge, self._first_scaling(judge), set_up, self._call.limits, stages.sign)
+        return self._result(entry, outcome)
+
+    def _note_margin(self, blocks: ScenarioBlocks, first: Array, recourse: Array, unit: float) -> None:
+        """Measure the confidence interval of a sample's value, from the variables of all its scenarios."""
+        if not self._source.is_finite:
+            cases = self._source.whole
+            rows = recourse.reshape(cases.size, len(self._stages.own))[cases.places]
+            margin = blocks.measure(first, rows, cases).margin
+            self._margin = None if margin is None else margin * unit
+
     def _round(self, entry: Entry, method: ScenarioMethod[Any], start: Array) -> Round:
         """Set the method up in the tree's present scaling."""
         stages = self._stages
@@ -273,8 +309,7 @@ class Run:
             raise ModelError(_of_scenarios(str(error))) from error
         x, y = stages.split(inner, source.whole.size)
         message = _of_scenarios(inner.message)
-        if not source.is_finite:
-            self._margin = blocks.measure(x, y[source.whole.places], source.whole).margin
+        self._note_margin(blocks, x, y, 1.0)
         if inner.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
             judge.tree.rescale(self._first_scaling(judge))
             scaled = self._ranks.agree(lambda: self._scenario_blocks(entry, common, judge.start / judge.tree.units()))

@@ -32,13 +32,28 @@ class Source(Protocol):
     def model_for(self, theta: Array) -> Model:
         """Return the compiled model, which need not be bound to these parameters."""
 
+    def bind(self, theta: Array) -> Model:
+        """Return the compiled model for these parameters."""
+
     def by_cvxpy(self, theta: Array, x: Array) -> list[Array]:
         """Return CVXPY's own values of the objective, and then of each constraint's arguments."""
+
+
+class Lineage(NamedTuple):
+    """Whose variables the copies of a node read, where they descend from different copies of an earlier node.
+
+    Variable j belongs to level ``levels[j]`` of the tree, and copy k reads it from that level's copy
+    ``ancestors[k, levels[j]]``. Copy 0 descends from copy 0 at every level.
+    """
+
+    ancestors: Indices
+    levels: Indices
 
 
 class Node(NamedTuple):
     """One model with `count` copies. The variables of copy k stand at ``first + k * stride`` in the tree's x.
 
+    A variable that all copies share has a stride of zero. With a `lineage`, k is the ancestor that has it.
     This rank has the copies in `own`. `thetas` gives the parameters of a slice of them, and `weights` multiply their
     objectives. `pilot` gives the parameters of copy 0, on one rank only. The constraints listed in `sums` are
     really terms of the coupling, and `linking` maps their entries to its rows.
@@ -55,9 +70,13 @@ class Node(NamedTuple):
     pilot: Callable[[], Array] | None
     sums: range = range(0)
     linking: sp.csr_array | None = None
+    lineage: Lineage | None = None
 
     def columns(self, copies: Indices) -> Indices:
-        return self.first + copies[:, None] * self.stride
+        """Return where the variables of these copies stand in the tree's x, with a row for each copy."""
+        if self.lineage is None:
+            return self.first + copies[:, None] * self.stride
+        return self.first + self.lineage.ancestors[copies][:, self.lineage.levels] * self.stride
 
     def slabs(self) -> Iterator[slice]:
         entries = len(self.first) + self.source.leaves.theta.size
