@@ -134,25 +134,37 @@ def _same(x: Array) -> Array:
     return x
 
 
+@dataclass(slots=True)
+class Progress:
+    """Where a run stands: the method's state, the report of that state, the best report, and the iterations so far."""
+
+    state: Any
+    last: Report
+    best: Report
+    history: list[Iteration]
+
+
 class Checkpointer(NamedTuple):
     """Keeps one run under a `name` in a checkpoint.
 
-    A method's state is stored as it is, unless the method has `save` and `resume`. If a report's x is spread over the
-    ranks, `whole` and `own` lead to and from a vector that does not depend on their number. The `method`'s name and
-    the `scaling` are stored beside the state. Unless it `resumes`, what is there already belongs to an earlier run.
+    If a report's x is spread over the ranks, `gather` and `scatter` lead to and from a vector that does not depend on
+    their number. The `method`'s name and the `scaling` are stored beside the state. Unless it `resumes`, what is there
+    already belongs to an earlier run.
     """
 
     checkpoint: Checkpoint
     name: str = "run"
-    whole: Callable[[Array], Array] = _same
-    own: Callable[[Array], Array] = _same
+    gather: Callable[[Array], Array] = _same
+    scatter: Callable[[Array], Array] = _same
     method: str | None = None
     scaling: Any = None
     resumes: bool = True
 
     def save(self, method: Any, context: Any, state: Any, last: Report, best: Report, history: list[Iteration]) -> None:
+        """Replace this run in the checkpoint."""
+
         def parts() -> dict[str, Any]:
-            reports = [replace(report, x=self.whole(report.x), status=None) for report in (last, best)]
+            reports = [replace(report, x=self.gather(report.x), status=None) for report in (last, best)]
             saved = method.save(context, state) if hasattr(method, "save") else state
             run = {"state": saved, "reports": reports, "history": packed_history(history)}
             return {self.name: run, "method": self.method, "scaling": self.scaling}
@@ -160,14 +172,17 @@ class Checkpointer(NamedTuple):
         self.checkpoint.write(parts)
 
     def resume(self, method: Any, context: Any) -> tuple[Any, Report, Report, list[Iteration]] | None:
+        """Return the fields of the run's `Progress`, if the checkpoint has it."""
+
         def restored() -> tuple[Any, Report, Report, list[Iteration]] | None:
-            stored = self.checkpoint.content.get(self.name)
-            if stored is None or stored["state"] is None or not self.resumes:
+            run = self.checkpoint.content.get(self.name)
+            if run is None or run["state"] is None or not self.resumes:
                 return None
-            state, (last, best) = stored["state"], (replace(own, x=self.own(own.x)) for own in stored["reports"])
+            last, best = (replace(report, x=self.scatter(report.x)) for report in run["reports"])
+            state = run["state"]
             if hasattr(method, "resume"):
                 state, last = method.resume(context, state, last)
-            return state, last, best, unpacked_history(stored["history"])
+            return state, last, best, unpacked_history(run["history"])
 
         return self.checkpoint.restored(restored)
 
@@ -185,55 +200,106 @@ def drive(
 ) -> Ending:
     """Iterate until the method or a limit ends the run. The `history` of earlier runs goes on.
 
-    `review` sees each state and report with the number of iterations, and may give or take away its status.
+    `observe` sees each iteration with its x, and may ask to stop. `review` sees each state and report with the
+    number of iterations, and may give or take away its status.
     """
-    ranks, history = limits.ranks, list(history)
-    began = time.perf_counter()
-    resumed = checkpointer and checkpointer.resume(method, context)
-    limits.runs += 1
-    if resumed:
-        state, report, best, history = resumed
-    else:
-        state, report = method.start(context)
-        best = report
-    if review is not None and report.status is not None:
-        report = review(state, report, len(history))
-    began -= history[-1].time if history else 0.0
-    status, message = report.status, report.message
-    try:
-        while status is None:
-            flags = (
-                limits.interrupted,
-                limits.remaining <= 0,
-                checkpointer is not None and checkpointer.checkpoint.is_due(),
-            )
-            interrupted, late, is_due = flags if ranks.size == 1 else ranks.total(3, lambda: flags)  # noqa: B023
-            if len(history) >= options.max_iters:
-                status, message = Status.ITERATION_LIMIT, f"Reached max_iters={options.max_iters}."
-                break
-            if interrupted or late:
-                raise KeyboardInterrupt if interrupted else OutOfTime
-            if checkpointer and is_due:
-                checkpointer.save(method, context, state, report, best, history)
-            before, limits.stepping = report.x, True
-            state, report = method.step(context, state)
-            limits.stepping = False
-            if review is not None:
-                report = review(state, report, len(history) + 1)
-            status, message = report.status, report.message
-            if status is Claim.OPTIMAL or report.rank() <= best.rank():
-                best = report
-            step = largest((report.x - before) * view.x)
-            figures = view.value * report.value, report.shown_violation, report.stationarity, step
-            row = Iteration(len(history) + 1, *figures, time.perf_counter() - began, report.details)
-            if options.verbose:
-                progress.say_iteration(row, history[-1] if history else None)
-            history.append(row)
-            if observe is not None and ranks.any(observe(row, report.x)) and status is None:
-                status, message = Status.STOPPED, "The callback asked to stop."
-    except (OutOfTime, KeyboardInterrupt) as cause:
-        status, message = cut_short(cause, limits)
-    limits.stepping = False
-    if checkpointer and status in UNFINISHED and state is not None and report.status is None:
-        checkpointer.save(method, context, state, report, best, history)
-    return Ending(best, status, message, history, state)
+    return _Loop(method, context, options, limits, view, observe, checkpointer, review).run(list(history))
+
+
+@dataclass(slots=True)
+class _Loop:
+    """The arguments of `drive`, and the time from which its iterations count."""
+
+    method: Steps
+    context: Any
+    options: Options
+    limits: Limits
+    view: View
+    observe: Callable[[Iteration, Array], Any] | None
+    checkpointer: Checkpointer | None
+    review: Callable[[Any, Report, int], Report] | None
+    began: float = 0.0
+
+    def run(self, history: list[Iteration]) -> Ending:
+        run = self._begun(history)
+        try:
+            status, message = self._iterate(run)
+        except (OutOfTime, KeyboardInterrupt) as cause:
+            status, message = cut_short(cause, self.limits)
+        self.limits.stepping = False
+        if status in UNFINISHED and run.state is not None and run.last.status is None:
+            self._save(run)
+        return Ending(run.best, status, message, run.history, run.state)
+
+    def _begun(self, history: list[Iteration]) -> Progress:
+        """Resume from the checkpoint, or else start the method."""
+        self.began = time.perf_counter()
+        resumed = None if self.checkpointer is None else self.checkpointer.resume(self.method, self.context)
+        self.limits.runs += 1
+        if resumed is None:
+            state, report = self.method.start(self.context)
+            run = Progress(state, report, report, history)
+        else:
+            run = Progress(*resumed)
+        if self.review is not None and run.last.status is not None:
+            run.last = self.review(run.state, run.last, len(run.history))
+        if run.history:
+            self.began -= run.history[-1].time
+        return run
+
+    def _iterate(self, run: Progress) -> tuple[Status | Claim, str]:
+        """Return why the run ends. A signal or the clock ends it with an exception."""
+        while run.last.status is None:
+            is_interrupted, is_late, is_due = self._agreed_flags()
+            if len(run.history) >= self.options.max_iters:
+                return Status.ITERATION_LIMIT, f"Reached max_iters={self.options.max_iters}."
+            if is_interrupted:
+                raise KeyboardInterrupt
+            if is_late:
+                raise OutOfTime
+            if is_due:
+                self._save(run)
+            before = run.last.x
+            self._step(run)
+            row = self._record(run, before)
+            is_stopped = self.observe is not None and self.limits.ranks.any(self.observe(row, run.last.x))
+            if is_stopped and run.last.status is None:
+                return Status.STOPPED, "The callback asked to stop."
+        return run.last.status, run.last.message
+
+    def _agreed_flags(self) -> Any:
+        """Return whether any rank has had a signal, has run out of time, and is due to write the checkpoint."""
+        limits = self.limits
+        is_due = self.checkpointer is not None and self.checkpointer.checkpoint.is_due()
+        flags = (limits.interrupted, limits.remaining <= 0, is_due)
+        return flags if limits.ranks.size == 1 else limits.ranks.total(len(flags), lambda: flags)
+
+    def _step(self, run: Progress) -> None:
+        self.limits.stepping = True
+        run.state, run.last = self.method.step(self.context, run.state)
+        self.limits.stepping = False
+        if self.review is not None:
+            run.last = self.review(run.state, run.last, len(run.history) + 1)
+        if run.last.status is Claim.OPTIMAL or run.last.rank() <= run.best.rank():
+            run.best = run.last
+
+    def _record(self, run: Progress, before: Array) -> Iteration:
+        """Add the last step to the history, in the user's units, and print it."""
+        report = run.last
+        row = Iteration(
+            iteration=len(run.history) + 1,
+            value=self.view.value * report.value,
+            violation=report.shown_violation,
+            stationarity=report.stationarity,
+            step=largest((report.x - before) * self.view.x),
+            time=time.perf_counter() - self.began,
+            details=report.details,
+        )
+        if self.options.verbose:
+            progress.say_iteration(row, run.history[-1] if run.history else None)
+        run.history.append(row)
+        return row
+
+    def _save(self, run: Progress) -> None:
+        if self.checkpointer is not None:
+            self.checkpointer.save(self.method, self.context, run.state, run.last, run.best, run.history)
