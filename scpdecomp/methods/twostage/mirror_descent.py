@@ -1,15 +1,32 @@
-"""Stochastic mirror descent with exact or inexact second stages (Guigues, "Inexact stochastic mirror descent for
-two-stage nonlinear stochastic programs", section 4).
+"""Stochastic mirror descent with exact or inexact second stages.
 
-    x+ = argmin  gamma G'u + distance(u, x)   over the first stage's constraints,
+The source is Guigues, "Inexact stochastic mirror descent for two-stage nonlinear stochastic programs", section 4.
+Its step t
 
-where G is a subgradient of the first stage's cost plus the mean slope of a batch of scenarios' cuts. The paper has a
-constant gamma, which needs the problem's sizes, and returns the mean of the iterates. By default, gamma is here the
-farthest distance travelled over the root of the sum of the squared gradients (Ivgi, Hinder and Carmon, "DoG is SGD's
-best friend"), times the share of the steps that is left. A gradient counts only as far as the constraints let it move
-x, and the answer is the mean of the last quarter of the iterates.
+    solves sampled scenarios and their duals at x, to an accuracy epsilon_t,                 (4.73), (4.74)
+    takes G = a subgradient of the first stage's cost + the slope of their Lagrangians,      (4.72)
+    moves to x+ = argmin  gamma G'u + V(x, u)  over the first stage's constraints,           (4.75)
 
-Fresh samples then give the answer's value, and cuts on some of them give its gap. They do not move it.
+and the answer is a mean of the iterates (4.76). `geometry` has the distances V. It assumes that both stages are convex
+and continuous, and that every scenario is feasible at every feasible first stage.
+
+Departures from the paper
+-------------------------
+- The paper's constant ``gamma = theta / sqrt(N)`` needs the problem's sizes. By default, gamma is here the farthest
+  distance travelled over the root of the sum of the squared gradients (Ivgi, Hinder and Carmon, "DoG is SGD's best
+  friend"), times the share of the steps that is left. A gradient counts only as far as the constraints let it move x,
+  and a step that is longer than the distance travelled is cut back. This needs no bounded first stage.
+- By default the answer is the mean of the last quarter of the iterates, which forgets a poor start. `step_size` gives
+  the paper's constant gamma and the mean of all. Either mean is over the points after the steps, so the last sample
+  counts and the start does not.
+- A step takes the mean slope of a batch of samples, which the ranks can share. Finite scenarios are drawn stratified,
+  which lowers the variance. The paper draws one independent sample.
+- The start is the set's centre on a simplex or a ball, as in the paper. Elsewhere it comes from the feasible point
+  nearest to the user's values. With the Euclidean distance, a complete start from the user replaces the centre.
+- Inexact solves are set by the solver's tolerance, where the paper's experiments limit its iterations. That tolerance
+  falls like 1/t but stops at 1e-3, below the default `tol`. Theorem 4.2 has it fall to zero.
+- The running mean of the sampled costs, the paper's estimate in (4.76), only shows progress, since it is not the cost
+  of the answer. Fresh samples give that cost and a gap, for which the paper has no test: see `validation`.
 """
 
 import math
@@ -20,10 +37,9 @@ import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.protocol import ScenarioMethod
-from scpdecomp.methods.twostage.evaluation import evaluate
 from scpdecomp.methods.twostage.geometry import Geometry, geometry
-from scpdecomp.methods.twostage.l_shaped import LShaped, lower_bound
-from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
+from scpdecomp.methods.twostage.validation import TRAINING_STREAM, GapTest, final_value, quick_value
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_count, require_flag, require_number
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
@@ -32,33 +48,82 @@ from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.solvers.conic import ENDLESS
 from scpdecomp.solvers.program import EXACT
 from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks
-from scpdecomp.structure.scenarios.sweep import Sweep, sweep
+from scpdecomp.structure.scenarios.sweep import sweep
 
+# The default of `samples`.
 SAMPLES = 20_000
-_TRAINING, _VALUE, _GAP = range(3)
-# The accuracy of inexact solves falls like 1/t between these.
-_ROUGHEST, _FINEST = 1e-2, 1e-3
-_FIRST_REACH, _LEAST_STEPS, _SKIPPED = 0.3, 500, 0.75
-# Shares of the samples: for the value, and for the gap, which takes several passes.
-_VALUE_SHARE, _GAP_SHARE, _PASSES, _LEAST_SAMPLES = 4, 20, 15, 50
+# The default batch is the root of the number of samples over this, so that both it and the steps grow with them.
+_BATCH_DIVISOR = 4
+# It is smaller if it would leave fewer steps than this, which the adaptive step size needs to settle.
+_LEAST_STEPS = 500
+# The first accuracy of inexact solves.
+_ROUGHEST = 1e-2
+# It holds for one of this many parts of the run, and then falls like 1/t.
+_ROUGH_PARTS = 20
+# The last accuracy, a tenth of the default tolerance.
+_FINEST = 1e-3
+# Before any step, the distance travelled counts as this share of the first stage's size.
+_FIRST_REACH = 0.3
+# With the adaptive step size, this share of the iterates is left out of the mean.
+_BURN_IN = 0.75
+
 _ADVICE = "'mirror-descent' cannot handle that. Use method='l-shaped'."
 
 
 @stored("mirror-descent state")
-class State(NamedTuple):
-    """`mean` is that of the iterates that count, and `value` a running mean of the sampled costs."""
+class Progress(NamedTuple):
+    """The iterate, and the running sums of all steps so far."""
 
     x: Array
+    # The first iterate.
     origin: Array
+    # The farthest distance from it so far.
     reach: float
+    # The mean of the iterates that count: the paper's x_1(N).
     mean: Array
+    # The sum of the squared gradients, each as far as it moved x.
     squares: float = 0.0
     steps: int = 0
+    # The mean of the sampled costs: the paper's f hat.
     value: float = 0.0
+
+
+@dataclass
+class Run:
+    """What all steps of a run share. A checkpoint does not store it."""
+
+    geometry: Geometry
+    samples: int
+    batch: int
+    # The evaluation of the answer. It is set before the gap is tested, so that it outlasts an interruption there.
+    answer: Decision | None = None
+
+    @property
+    def steps(self) -> int:
+        """The number of steps that uses all samples."""
+        return (self.samples + self.batch - 1) // self.batch
+
+
+class State(NamedTuple):
+    """A run, and how far it has come."""
+
+    run: Run
+    progress: Progress
+
+
+class ProxStep(NamedTuple):
+    """The end of a step (4.75), with its step size."""
+
+    x: Array
+    gamma: float
+    # What to count as the sum of the squared gradients before this step.
+    earlier_squares: float
 
 
 @dataclass(frozen=True)
 class MirrorDescent(ScenarioMethod[State]):
+    """Mirror descent's options. `batch` counts the samples of a step, and `step_size` is a constant gamma."""
+
     distance: str = "auto"
     inexact: bool = False
     batch: int | None = None
@@ -74,121 +139,130 @@ class MirrorDescent(ScenarioMethod[State]):
         if self.step_size is not None:
             require_number("step_size", self.step_size, above=0.0)
 
-    def _plan(self, blocks: ScenarioBlocks) -> tuple[int, int]:
-        samples = blocks.source.samples or SAMPLES
-        return samples, self.batch or max(min(samples // _LEAST_STEPS, math.isqrt(samples) // 4), 1)
-
-    def _geometry(self, blocks: ScenarioBlocks) -> tuple[Geometry, Array]:
-        if Geometry not in blocks.kept:
-            start = blocks.convex_start()
-            shape = geometry(blocks, self.distance, start)
-            keeps_start = shape.centre is None or (shape.order == 2 and not np.isnan(blocks.start).any())
-            blocks.kept[Geometry] = shape, start if keeps_start else shape.centre
-        return blocks.kept[Geometry]
-
     def start(self, blocks: ScenarioBlocks) -> tuple[State, Report]:
-        (shape, x), (lower, upper) = self._geometry(blocks), blocks.first.box
-        size = min(np.linalg.norm(upper - lower, shape.order), np.linalg.norm(x, shape.order) or math.inf)
-        return State(x, x, _FIRST_REACH * (size if 0 < size < math.inf else 1.0), x), nowhere(x)
+        x = blocks.convex_start()
+        run = self._new_run(blocks, x)
+        is_euclidean = run.geometry.order == 2
+        keeps_users_start = is_euclidean and not np.isnan(blocks.start).any()
+        if run.geometry.centre is not None and not keeps_users_start:
+            x = run.geometry.centre
+        progress = Progress(x=x, origin=x, reach=_first_reach(blocks, run.geometry, x), mean=x)
+        return State(run, progress), nowhere(x)
 
     def step(self, blocks: ScenarioBlocks, state: State) -> tuple[State, Report]:
-        (samples, batch), (shape, _), x = self._plan(blocks), self._geometry(blocks), state.x
-        first, steps, last = state.steps * batch, state.steps + 1, -(-samples // batch)
-        cases = blocks.source.draw(_TRAINING, first, min(batch, samples - first), spread=True)
-        accuracy = max(_ROUGHEST * min(1, last / 20 / steps), _FINEST) if self.inexact else EXACT
-        found = _feasible(sweep(blocks, cases, x, accuracy, cuts=False))
-        slope = found.slope[0] + blocks.first.subgradient(x)
-        value = blocks.first.model.point(x).value + found.value[0]
-
-        squares = state.squares or float(np.linalg.norm(slope, 2 if shape.order == 2 else np.inf) ** 2)
-        gamma = self._constant_step(blocks) or (1 - state.steps / last) * state.reach / (math.sqrt(squares) or 1.0)
-        new = shape.prox(x, gamma * slope)
-        moved = float(np.linalg.norm(new - x, shape.order))
-        if moved > state.reach and self.step_size is None:
-            gamma *= state.reach / moved
-            squares, new = (state.reach / gamma) ** 2, shape.prox(x, gamma * slope)
-        skipped = 0 if self.step_size else int(_SKIPPED * last)
-        counted = steps - skipped if steps > skipped else steps
-        state = State(
-            new,
-            state.origin,
-            max(state.reach, float(np.linalg.norm(new - state.origin, shape.order))),
-            state.mean + (new - state.mean) / counted,
-            squares * (steps > 1) + (np.linalg.norm(new - x, shape.order) / gamma) ** 2,
-            steps,
-            state.value + (value - state.value) / counted,
-        )
-        report = Report(state.mean, state.value, 0.0, True, details={"gamma": gamma, "samples": first + batch})
-        if largest(new) > ENDLESS * (blocks.extent + largest(state.origin)):
-            return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
-        return state, report if steps < last else self._verdict(blocks, state, report)
-
-    def _constant_step(self, blocks: ScenarioBlocks) -> float | None:
-        """The user's step size is in the user's units."""
-        model = blocks.first.model
-        return self.step_size and self.step_size * model.units.objective / np.exp(
-            2 * np.log(model.variable_units).mean()
-        )
-
-    def _verdict(self, blocks: ScenarioBlocks, state: State, last: Report) -> Report:
-        source, samples, x = blocks.source, self._plan(blocks)[0], state.mean
-        count = max(samples // _GAP_SHARE, _LEAST_SAMPLES)
-        is_whole = source.is_finite and source.whole.size <= 2 * count
-        cases = source.whole if is_whole else source.draw(_GAP, 0, count)
-        if source.is_finite:
-            decision = evaluate(blocks, source.whole, x)
+        run, progress = state
+        gradient, cost = self._sample_gradient(blocks, run, progress)  # (4.72) to (4.74)
+        if self.step_size is None:  # (4.75)
+            step = _adaptive_step(run, progress, gradient)
         else:
-            decision = evaluate(blocks, source.draw(_VALUE, 0, max(samples // _VALUE_SHARE, _LEAST_SAMPLES)), x)
-        report, blocks.kept[Decision] = decision.report, decision
+            step = _constant_step(run, progress, gradient, _scaled_step_size(blocks, self.step_size))
+        progress = self._averaged(run, progress, step, cost)  # (4.76)
+
+        details = {"gamma": step.gamma, "samples": progress.steps * run.batch}
+        report = Report(progress.mean, progress.value, violation=0.0, feasible=True, details=details)
+        if largest(progress.x) > ENDLESS * (blocks.extent + largest(progress.origin)):
+            report = ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
+        elif progress.steps >= run.steps:
+            report = self._validate(blocks, run, progress.mean, details)
+        return State(run, progress), report
+
+    def _new_run(self, blocks: ScenarioBlocks, start: Array) -> Run:
+        samples = blocks.source.samples or SAMPLES
+        default_batch = max(min(samples // _LEAST_STEPS, math.isqrt(samples) // _BATCH_DIVISOR), 1)
+        return Run(geometry(blocks, self.distance, start), samples, batch=self.batch or default_batch)
+
+    def _sample_gradient(self, blocks: ScenarioBlocks, run: Run, progress: Progress) -> tuple[Array, float]:
+        """Solve the next batch of scenarios at x. Return the gradient G and the cost."""
+        x = progress.x
+        used = progress.steps * run.batch
+        cases = blocks.source.draw(TRAINING_STREAM, used, min(run.batch, run.samples - used), spread=True)
+        found = sweep(blocks, cases, x, self._accuracy(run, progress.steps + 1), cuts=False)
+        if found.feasibility_cuts:
+            number = found.feasibility_cuts[0].number
+            raise BlockFailure(f"Scenario {number} is infeasible at a feasible first stage. {_ADVICE}")
+        gradient = found.slope[0] + blocks.first.subgradient(x)
+        cost = blocks.first.model.point(x).value + found.value[0]
+        return gradient, cost
+
+    def _accuracy(self, run: Run, t: int) -> float:
+        """Return the paper's epsilon_t."""
+        if not self.inexact:
+            return EXACT
+        return max(_ROUGHEST * min(1, run.steps / _ROUGH_PARTS / t), _FINEST)
+
+    def _averaged(self, run: Run, progress: Progress, step: ProxStep, cost: float) -> Progress:
+        """Take the step into the running sums. The means begin anew after the burn-in."""
+        steps = progress.steps + 1
+        burn_in = int(_BURN_IN * run.steps) if self.step_size is None else 0
+        counted = steps - burn_in if steps > burn_in else steps
+        effective_gradient = np.linalg.norm(step.x - progress.x, run.geometry.order) / step.gamma
+        return Progress(
+            x=step.x,
+            origin=progress.origin,
+            reach=max(progress.reach, run.geometry.norm(step.x - progress.origin)),
+            mean=progress.mean + (step.x - progress.mean) / counted,
+            squares=step.earlier_squares + effective_gradient**2,
+            steps=steps,
+            value=progress.value + (cost - progress.value) / counted,
+        )
+
+    def _validate(self, blocks: ScenarioBlocks, run: Run, x: Array, details: dict[str, float]) -> Report:
+        """Evaluate the answer and test its gap. The report ends the run."""
+        gap_test = GapTest(blocks, run.samples, self.inexact)
+        run.answer = final_value(blocks, x, run.samples)
+        report = run.answer.report
+        if report.status is Claim.INFEASIBLE:
+            # Another first stage may suit that scenario, so this is a limit of the method.
+            return ended(report, Status.SOLVER_ERROR, f"{report.message} {_ADVICE}")
         if report.status is not None:
-            is_ours = report.status is Claim.INFEASIBLE
-            return ended(report, Status.SOLVER_ERROR, f"{report.message} {_ADVICE}") if is_ours else report
+            return report
+        return gap_test.run(x, run.answer, details)
 
-        bounding, size = LShaped(inexact=self.inexact), blocks.size(report.value)
-        cutting = bounding.state_at(blocks, x)
-        rough, cutting = min(cutting.wanted, 1e-2 * blocks.tol), cutting._replace(wanted=EXACT)
-        cutting, promised = bounding.advance(blocks, cases, cutting)
-        cutting, value, lower = cutting._replace(wanted=rough), cutting.value, -math.inf
-        if not is_whole and cutting.y is not None:
-            # A sample that misses a rare and dear scenario says nothing of the problem.
-            margin = 2 * ((blocks.measure(x, cutting.y, cases, sampled=True).margin or 0.0) + (decision.margin or 0.0))
-            if abs(value - report.value) > margin + blocks.tol * size:
-                message = f"Used all {samples} samples, which are too few to show the gap: the costs have a long tail."
-                return ended(report, Status.ITERATION_LIMIT, message)
-        for _ in range(max(_PASSES, min(samples // cases.size, 10 * _PASSES))):
-            if value - cutting.value + promised <= blocks.tol * size:
-                lower = lower_bound(blocks, cutting)
-            if value - lower <= blocks.tol * size or value - cutting.value > blocks.tol * size:
-                break
-            cutting, promised = bounding.advance(blocks, cases, cutting)
-        lower = max(lower, lower_bound(blocks, cutting))
-        report.stationarity, report.details = max(value - lower, 0.0) / size, last.details
-        report.bound = min(lower, report.value) if is_whole and math.isfinite(lower) else None
-        where = "" if is_whole else f" on {count} fresh samples"
-        if report.feasible and report.stationarity <= blocks.tol:
-            return claim_optimal(report, size, blocks.tol, f"The constraints hold and the gap is closed{where}.")
-        message = f"Used all {samples} samples. The relative gap{where} is at most {report.stationarity:.2g}."
-        return ended(report, Status.ITERATION_LIMIT, message)
+    def save(self, blocks: ScenarioBlocks, state: State) -> Progress:
+        return state.progress
 
-    def save(self, blocks: ScenarioBlocks, state: State) -> State:
-        return state
-
-    def resume(self, blocks: ScenarioBlocks, saved: State) -> State:
+    def resume(self, blocks: ScenarioBlocks, saved: Progress) -> State:
         blocks.start = saved.origin
-        self._geometry(blocks)
-        return saved
+        return State(self._new_run(blocks, blocks.convex_start()), saved)
 
     def finish(self, blocks: ScenarioBlocks, state: State) -> Decision:
-        """A run that was cut short gets a quick estimate."""
-        if Decision in blocks.kept:
-            return blocks.kept[Decision]
-        source, count = blocks.source, max(state.steps * self._plan(blocks)[1] // _GAP_SHARE, 2)
-        if source.is_finite and source.whole.size <= max(count, _LEAST_SAMPLES):
-            return evaluate(blocks, source.whole, state.mean)
-        return evaluate(blocks, source.draw(_VALUE, 0, count), state.mean, sampled=True)._replace(y=None)
+        """Return the evaluated answer. A run that was cut short gets a quick estimate."""
+        run, progress = state
+        if run.answer is not None:
+            return run.answer
+        return quick_value(blocks, progress.mean, progress.steps * run.batch)
 
 
-def _feasible(found: Sweep) -> Sweep:
-    if found.refusals:
-        raise BlockFailure(f"Scenario {found.refusals[0].number} is infeasible at a feasible first stage. {_ADVICE}")
-    return found
+def _first_reach(blocks: ScenarioBlocks, geometry: Geometry, x: Array) -> float:
+    """Guess the distance to travel from the size of the feasible set or of x, whichever is less."""
+    lower, upper = blocks.first.box
+    size = min(geometry.norm(upper - lower), geometry.norm(x) or math.inf)
+    return _FIRST_REACH * (size if 0 < size < math.inf else 1.0)
+
+
+def _scaled_step_size(blocks: ScenarioBlocks, step_size: float) -> float:
+    """Convert a step size from the user's units, by the geometric mean of the variables' units."""
+    model = blocks.first.model
+    return step_size * model.units.objective / np.exp(2 * np.log(model.variable_units).mean())
+
+
+def _constant_step(run: Run, progress: Progress, gradient: Array, gamma: float) -> ProxStep:
+    """Take the paper's step."""
+    return ProxStep(run.geometry.prox(progress.x, gamma * gradient), gamma, progress.squares)
+
+
+def _adaptive_step(run: Run, progress: Progress, gradient: Array) -> ProxStep:
+    """Take a step whose size is the distance travelled over the gradients so far."""
+    geometry = run.geometry
+    squares = progress.squares or float(geometry.dual_norm(gradient) ** 2)
+    share_left = 1 - progress.steps / run.steps
+    gamma = share_left * progress.reach / (math.sqrt(squares) or 1.0)
+    x = geometry.prox(progress.x, gamma * gradient)
+    moved = geometry.norm(x - progress.x)
+    if moved > progress.reach:
+        # This gradient dwarfs the earlier ones. Cut the step back, and keep the later ones as small.
+        gamma *= progress.reach / moved
+        squares = (progress.reach / gamma) ** 2
+        x = geometry.prox(progress.x, gamma * gradient)
+    # In the first step, the gradient itself only stood in for a sum that was still empty.
+    return ProxStep(x, gamma, earlier_squares=squares if progress.steps else 0.0)

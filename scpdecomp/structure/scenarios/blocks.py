@@ -1,4 +1,7 @@
-"""What the two-stage methods share: passes over the scenarios, and the verdicts on a decision."""
+"""The scenarios of a two-stage problem, as a method that fixes the first stage sees them.
+
+Throughout, x is the first stage, y the variables that only a scenario has, and theta a scenario's parameters.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,30 +31,58 @@ from scpdecomp.subproblem.stages.recourse import Recourse
 
 FIRST_INFEASIBLE = "The first stage's constraints contradict each other."
 
+# The quantile of Student's t that gives a two-sided 95 % confidence interval.
+_QUANTILE = 0.975
+# An objective near zero is measured against this share of its coefficients.
+_COEFFICIENT_SHARE = 1e-2
+# The parameter entries that are loaded at once, which bounds the memory of a pass.
+_SLAB_ENTRIES = 100_000
+# The search for an infeasible scenario can stop early, so it loads only this many at once.
+_SEARCH_SLAB = 64
+
 
 class Decision(NamedTuple):
-    """`y` has a row for each of this rank's scenarios. `margin` is half the width of a confidence interval."""
+    """A first stage with its expected cost, and what the scenarios do there."""
 
     report: Report
+    # A row for each of this rank's scenarios.
     y: Array | None = None
+    # Half the width of a confidence interval for the value.
     margin: float | None = None
 
 
-class Local(Protocol):
-    """Solves one scenario by a sequential method, from values y of its own variables."""
+class ElasticSolution(NamedTuple):
+    """The solution of a scenario that was allowed to move the first stage."""
+
+    answer: Answer
+    # The slope of the optimal value in the first-stage entries that the scenario uses.
+    slope: Array
+    # All the scenario's variables, its copy of the first stage included.
+    variables: Array
+
+
+class LocalSolver(Protocol):
+    """Solves one scenario by a sequential method from x and y. Returns how that ended, and the new x and y."""
 
     def __call__(self, theta: Array, x: Array, y: Array) -> tuple[Status | Claim, Array, Array]: ...
 
 
 def infeasible_scenario(number: int) -> BlockInfeasible:
+    """Return the error for a scenario that no first stage suits."""
     return BlockInfeasible(f"Scenario {number} is infeasible for every feasible first stage.")
 
 
-class ScenarioBlocks(Blocks):
-    """Every method here that takes `cases` is collective. The starts have NaN where no value was given.
+def unsolved(what: str, solver_report: str) -> BlockFailure:
+    """Return the error for a subproblem on which the solver gave up."""
+    return BlockFailure(f"{what} could not be solved ({solver_report}).")
 
-    `second` binds the second stage to a scenario's parameters. For nonconvex scenarios, `nearest` finds the closest
-    first stage at which one is feasible, and `pinned` solves one at a given first stage.
+
+class ScenarioBlocks(Blocks):
+    """The first stage, which every rank has, and this rank's scenarios.
+
+    `second` binds the second stage to a scenario's parameters. `start` and `second_start` have NaN where no value was
+    given. For nonconvex scenarios, `nearest` finds the closest first stage at which one is feasible, and `pinned`
+    solves one at a given first stage. Every rank must call the methods that are marked collective.
     """
 
     def __init__(
@@ -64,8 +95,8 @@ class ScenarioBlocks(Blocks):
         options: Options,
         start: Array,
         second_start: Array,
-        nearest: Local,
-        pinned: Local,
+        nearest: LocalSolver,
+        pinned: LocalSolver,
     ) -> None:
         super().__init__(ranks, engine, options, start)
         self.first = first
@@ -75,134 +106,183 @@ class ScenarioBlocks(Blocks):
         self.nearest = nearest
         self.pinned = pinned
         self.model = self.second(self.source.pilot)
+        # Of a scenario's variables v, ``v[shared]`` is ``x[where]``, and ``v[own]`` is y.
         self.shared, self.where = self.model.leaves.x.common(self.first.model.leaves.x)
         self.own = np.delete(np.arange(self.model.n), self.shared)
-        self.kept: dict[Any, Any] = {}
+        # What the first stage's marks remember from one Hessian to the next. Only they read it.
+        self.hessian_memory: dict[Any, Any] = {}
 
     @cached_property
     def recourse(self) -> Recourse:
+        """The solver of a convex second stage."""
         return Recourse(self.model, self.second, self.first, self.engine)
 
     @cached_property
     def _pilot(self) -> Forms:
+        """The conic form of scenario 0, which stands for all when sizes are estimated."""
         return self.recourse.forms(self.source.pilot[None])
+
+    @property
+    def slab(self) -> int:
+        """How many scenarios to load at once."""
+        # Asking for `recourse` would build it, and a nonconvex second stage has none.
+        if "recourse" in vars(self):
+            return self.recourse.slab
+        return max(_SLAB_ENTRIES // max(len(self.source.pilot), 1), 1)
 
     @cached_property
     def extent(self) -> float:
-        """How large the variables could have to be, by the ratio of the constraints' data."""
-        forms = self.first.placed.forms, self._pilot
-        least = min(np.abs(own.A[own.A != 0]).min(initial=1.0) for own in forms)
-        return max(1.0, *(largest(own.b) for own in forms)) / least
+        """How large the variables could have to be: the largest right-hand side over the smallest coefficient."""
+        stages = (self.first.placed.forms, self._pilot)
+        smallest_coefficient = min(np.abs(forms.A[forms.A != 0]).min(initial=1.0) for forms in stages)
+        largest_side = max(1.0, *(largest(forms.b) for forms in stages))
+        return largest_side / smallest_coefficient
 
     @cached_property
     def weights(self) -> Array:
-        """What this rank's scenarios' constraints count for. They bind even at a probability of zero."""
-        return np.maximum(self.source.whole.weights, LEAST_SHARE / self.source.whole.size)
+        """The probabilities of this rank's scenarios, kept above zero because their constraints always bind."""
+        cases = self.source.whole
+        return np.maximum(cases.weights, LEAST_SHARE / cases.size)
+
+    @cached_property
+    def least_weight(self) -> float:
+        """The smallest of the `weights` on any rank. Collective when it is first read."""
+        weights = self.weights
+        return -self.max(1, lambda: [-weights.min(initial=1.0)])[0]
 
     def size(self, value: float) -> float:
-        """Return what an error in a convex objective is relative to."""
-        forms = self.first.placed.forms, self._pilot
-        coefficients = sum(np.abs(own.q).sum() + np.abs(own.P).sum() for own in forms)
-        offset = sum(own.offset[0] for own in forms)
-        return objective_size(value, offset, min(1e-2 * coefficients, 1.0) or 1.0, self.model.units.objective)
+        """Return what an error in this value of a convex objective is relative to."""
+        stages = (self.first.placed.forms, self._pilot)
+        coefficients = sum(np.abs(forms.q).sum() + np.abs(forms.P).sum() for forms in stages)
+        offset = sum(forms.offset[0] for forms in stages)
+        floor = min(_COEFFICIENT_SHARE * coefficients, 1.0) or 1.0
+        return objective_size(value, offset, floor, self.model.units.objective)
 
-    def first_only(self) -> Program:
+    def first_stage_set(self) -> Program:
         """Return the first stage's constraints, without its objective and integrality."""
         return self.first.program.scaled(0.0).relaxed()
 
     def convex_start(self) -> Array:
-        """Return the feasible point nearest to the user's values, or else the best for scenario 0 alone."""
-        first, engine = self.first, self.engine
+        """Return the feasible first stage nearest to the user's values. Collective.
 
-        def work() -> Array:
-            x = self.start
-            if np.isnan(x).any():
-                alone = engine.solve(self.recourse.extensive(self._pilot, first.placed)[0].relaxed())
-                x = np.where(np.isnan(x), alone.v[: first.n] if alone.found else 0.0, x)
-            if first.model.point(x).violation <= EXACT:
-                return x
-            answer = engine.solve(self.first_only().pulled(first.columns, x, 1.0))
-            if not answer.found:
-                infeasible = answer.outcome is Outcome.INFEASIBLE
-                raise BlockInfeasible(FIRST_INFEASIBLE) if infeasible else unsolved("The first stage", answer.report)
-            return first.model.clip(answer.v[: first.n])
-
-        return self.once(work)
-
-    def elastic(self, forms: Forms, number: int, x: Array, price: float | None = None) -> tuple[Answer, Array, Array]:
-        """Let one scenario move the first stage, and minimise the distance, or its own cost plus the priced distance.
-
-        Return the answer, the slope of its value in x, and the scenario's variables.
+        Missing values are those that are best for scenario 0 alone.
         """
-        first = self.first.placed._replace(forms=self.first.placed.forms.weighted(np.zeros(1)))
-        program, columns = self.recourse.extensive(forms.weighted(np.array([price is not None], float)), first)
-        answer = self.engine.solve(program.relaxed().pulled(self.where, x[self.where], price or 1.0))
+        return self.once(lambda: self._nearest_feasible(self._completed_start()))
+
+    def _completed_start(self) -> Array:
+        missing = np.isnan(self.start)
+        if not missing.any():
+            return self.start
+        program, _ = self.recourse.extensive(self._pilot, self.first.placed)
+        answer = self.engine.solve(program.relaxed())
+        return np.where(missing, answer.v[: self.first.n] if answer.found else 0.0, self.start)
+
+    def _nearest_feasible(self, x: Array) -> Array:
+        first = self.first
+        if first.model.point(x).violation <= EXACT:
+            return x
+        answer = self.engine.solve(self.first_stage_set().pulled(first.columns, x, 1.0))
+        if answer.found:
+            return first.model.clip(answer.v[: first.n])
+        if answer.outcome is Outcome.INFEASIBLE:
+            raise BlockInfeasible(FIRST_INFEASIBLE)
+        raise unsolved("The first stage", answer.report)
+
+    def solve_elastic(self, forms: Forms, number: int, x: Array, penalty: float | None = None) -> ElasticSolution:
+        """Solve one convex scenario that may move the first stage from x, within the first stage's constraints.
+
+        It minimises its cost plus the penalty times the l1 distance moved, or without a penalty the distance alone.
+        """
+        placed = self.first.placed
+        costless_first = placed._replace(forms=placed.forms.weighted(np.zeros(1)))
+        cost_weight = np.zeros(1) if penalty is None else np.ones(1)
+        program, columns = self.recourse.extensive(forms.weighted(cost_weight), costless_first)
+        answer = self.engine.solve(program.relaxed().pulled(self.where, x[self.where], penalty or 1.0))
         if not answer.found:
-            infeasible = answer.outcome is Outcome.INFEASIBLE
-            raise infeasible_scenario(number) if infeasible else unsolved(f"Scenario {number}", answer.report)
+            if answer.outcome is Outcome.INFEASIBLE:
+                raise infeasible_scenario(number)
+            raise unsolved(f"Scenario {number}", answer.report)
+        # The multipliers of the rows that bound the distance.
         above, below = answer.z[len(program.b) :].reshape(2, -1)
-        return answer, below - above, answer.v[columns[0]]
+        return ElasticSolution(answer, slope=below - above, variables=answer.v[columns[0]])
 
     def blame(self, convex: bool = True) -> str | None:
-        """Name a scenario that no first stage suits, if there is one."""
+        """Explain an infeasible problem by its first stage, or by one scenario, if either is enough. Collective."""
+        if convex:
+            outcome = self.once(lambda: self.engine.solve(self.first.program.scaled(0.0)).outcome)
+            if outcome is Outcome.INFEASIBLE:
+                return FIRST_INFEASIBLE
+        found = self.gather(lambda: self._first_infeasible_scenario(convex))
+        numbers = [number for number in found if number is not None]
+        return str(infeasible_scenario(min(numbers))) if numbers else None
+
+    def _first_infeasible_scenario(self, convex: bool) -> int | None:
+        """Search this rank's scenarios, until the time is up, for one that no first stage suits."""
         cases = self.source.whole
+        limits = self.engine.limits
+        for span in cases.slabs(_SEARCH_SLAB):
+            for number, theta in zip(cases.numbers[span].tolist(), cases.thetas(span)):
+                if limits.is_over:
+                    return None
+                if self._is_infeasible(theta, convex):
+                    # A solve that was cut short proves nothing.
+                    return None if limits.is_over else number
+        return None
 
-        def is_infeasible(theta: Array) -> bool:
-            if not convex:
-                status = self.nearest(theta, self.start, self.second_start[self.own])[0]
-                return status in (Claim.INFEASIBLE, Claim.LOCALLY_INFEASIBLE)
-            program = self.recourse.extensive(self.recourse.forms(theta[None]), self.first.placed)[0]
-            return self.engine.solve(program.scaled(0.0)).outcome is Outcome.INFEASIBLE
-
-        def own() -> list[int]:
-            for span in cases.slabs(64):
-                for number, theta in zip(cases.numbers[span].tolist(), cases.thetas(span)):
-                    if self.engine.limits.is_over or is_infeasible(theta):
-                        return [number] * (not self.engine.limits.is_over)
-            return []
-
-        if (
-            convex
-            and self.once(lambda: self.engine.solve(self.first.program.scaled(0.0)).outcome) is Outcome.INFEASIBLE
-        ):
-            return FIRST_INFEASIBLE
-        found = [number for numbers in self.gather(own) for number in numbers]
-        return str(infeasible_scenario(min(found))) if found else None
+    def _is_infeasible(self, theta: Array, convex: bool) -> bool:
+        if not convex:
+            status, _, _ = self.nearest(theta, self.start, self.second_start[self.own])
+            return status in (Claim.INFEASIBLE, Claim.LOCALLY_INFEASIBLE)
+        program, _ = self.recourse.extensive(self.recourse.forms(theta[None]), self.first.placed)
+        return self.engine.solve(program.scaled(0.0)).outcome is Outcome.INFEASIBLE
 
     def measure(self, x: Array, y: Array, cases: Cases, sampled: bool | None = None) -> Decision:
-        """Evaluate the user's problem. A sample also gives a confidence interval."""
-        first, model, v = cost_at(self.first.model, x, self.tol), self.model, np.empty(self.model.n)
-        v[self.shared], costs = x[self.where], np.zeros((len(y), 3))
+        """Evaluate the user's objective and constraints at x and y. Collective.
 
-        def own() -> tuple[Any, ...]:
+        If the cases are `sampled`, as a sampler's are by default, the value gets a confidence interval.
+        """
+        first = cost_at(self.first.model, x, self.tol)
+        variables = np.empty(self.model.n)
+        variables[self.shared] = x[self.where]
+        costs = np.zeros((len(y), 3))
+        values, violations, feasible = costs.T
+
+        def measure_scenarios() -> list[float | Array]:
             for span in cases.slabs(self.slab):
                 for k, theta in enumerate(cases.thetas(span), span.start):
-                    model.theta, v[self.own] = theta, y[k]
-                    costs[k] = cost_at(model, v, self.tol)
-            costs[cases.weights == 0, 0] = 0
-            return cases.weights @ costs[:, 0], (costs[:, 2] == 0).sum(), costs[:, 0].sum()
+                    self.model.theta = theta
+                    variables[self.own] = y[k]
+                    costs[k] = cost_at(self.model, variables, self.tol)
+            # A scenario of probability zero costs nothing, even if its value is infinite.
+            values[cases.weights == 0] = 0
+            return [cases.weights @ values, (feasible == 0).sum(), values.sum()]
 
-        value, infeasible, total = self.sum(3, own).tolist()
-        violation = self.max(1, lambda: [largest(costs[:, 1])])[0]
-        report = Report(x, first.value + value, max(first.violation, violation), first.feasible and not infeasible)
-        if not (not self.source.is_finite if sampled is None else sampled):
+        expectation, infeasible_count, total = self.sum(3, measure_scenarios).tolist()
+        violation = self.max(1, lambda: [largest(violations)])[0]
+        report = Report(
+            x,
+            value=first.value + expectation,
+            violation=max(first.violation, violation),
+            feasible=first.feasible and not infeasible_count,
+        )
+        if sampled is None:
+            sampled = not self.source.is_finite
+        if not sampled:
             return Decision(report, y)
-        count = cases.size
-        squares = self.sum(1, lambda: [((costs[:, 0] - total / count) ** 2).sum()])[0]
-        margin = stdtrit(count - 1, 0.975) * math.sqrt(squares / (count - 1) / count) if count > 1 else math.inf
-        return Decision(report, y, float(margin))
+        return Decision(report, y, self._margin(values, total, cases.size))
+
+    def _margin(self, values: Array, total: float, count: int) -> float:
+        """Return half the width of the confidence interval for the mean of all ranks' values. Collective."""
+        squares = self.sum(1, lambda: [((values - total / count) ** 2).sum()])[0]
+        if count <= 1:
+            return math.inf
+        standard_error = math.sqrt(squares / (count - 1) / count)
+        return float(stdtrit(count - 1, _QUANTILE) * standard_error)
 
     def all_rows(self, y: Array) -> Array:
-        """Return a row for each scenario, from those of each rank."""
-        rows = np.empty((self.source.whole.size, y.shape[1]))
-        for places, own in self.gather(lambda: (self.source.whole.places, y)):
-            rows[places] = own
+        """Return a row for each scenario, given the rows of this rank's. Collective."""
+        cases = self.source.whole
+        rows = np.empty((cases.size, y.shape[1]))
+        for places, part in self.gather(lambda: (cases.places, y)):
+            rows[places] = part
         return rows
-
-    @property
-    def slab(self) -> int:
-        return self.recourse.slab if "recourse" in vars(self) else max(100_000 // max(len(self.source.pilot), 1), 1)
-
-
-def unsolved(what: str, word: str) -> BlockFailure:
-    return BlockFailure(f"{what} could not be solved ({word}).")

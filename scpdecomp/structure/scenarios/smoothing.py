@@ -1,8 +1,11 @@
-"""The smoothed value functions of the barrier method.
+"""The smoothed value functions of the barrier method. Equation numbers are those of Lou, Luo, Wächter and Wei.
 
-Objective smoothing (2.2) takes the barrier problem's optimal value V(x, mu). Solution smoothing (2.8) takes the
-objective alone at its solution, which is ``V - mu dV/dmu``. The third derivatives in its Hessian come from a difference
-in mu.
+Objective smoothing (2.2) takes the optimal value V(x, mu) of a scenario's barrier problem. Its derivatives in x,
+(2.6) and (2.7), come from the last Newton system. Solution smoothing (2.8) takes the objective alone at that problem's
+solution, which is ``V - mu dV/dmu``. The third derivatives in its Hessian come from a difference in mu.
+
+A scenario is *elastic* if it has a copy of the first stage, and pays a penalty for each unit by which that differs from
+x. An index k counts the scenarios of this rank.
 """
 
 import contextlib
@@ -21,12 +24,38 @@ from scpdecomp.solvers.newton.interior_point import Run, centre, follow
 from scpdecomp.solvers.newton.scaling import longest
 from scpdecomp.solvers.newton.system import Directions, Iterate, Sensitivity, System, advanced
 from scpdecomp.structure.scenarios.blocks import ScenarioBlocks, infeasible_scenario
+from scpdecomp.structure.scenarios.starts import completed_start
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.stages.smooth import Smooth
 from scpdecomp.subproblem.start import NoStart, draw, find_start
 
-TOLERANCE = 1e-2
-_COLD, _WARM, _DIFFERENCE, _FINE = 500, 100, 1e-4, 1e-9
+# A scenario is solved when Newton's step is this short in the barrier's norm. The value is corrected for that step.
+NEWTON_TOLERANCE = 1e-2
+# Solution smoothing takes a difference of two solutions, so each must be far more accurate.
+_FINE_TOLERANCE = 1e-9
+# The relative change of mu in that difference.
+_MU_DIFFERENCE = 1e-4
+# The most Newton steps from a cold start, for each value of mu.
+_MOST_COLD_STEPS = 500
+# The most from a warm start, where a failure only shortens the first stage's step.
+_MOST_WARM_STEPS = 100
+# A cold start that fails is tried again from a mu this many times larger.
+_RETRY_MU_FACTOR = 1e2
+# In that retry mu counts as at least this share of an elastic penalty, which would otherwise swamp the barrier.
+_RETRY_PENALTY_SHARE = 0.1
+# A predicted step goes at least this share of the way to the boundary: 1 - tau in (6.4).
+_TO_BOUNDARY = 0.99
+# When mu falls fast, a slack may fall to this multiple of mu's ratio, so that it can keep up.
+_SLACK_FALL = 0.1
+# After a failure, the shortened step goes only this share of the way to the boundary.
+_TO_BOUNDARY_AFTER_FAILURE = 0.9
+
+# The columns of a `Sensitivity` are Newton's step, the derivative in mu, and those in x.
+_MU_COLUMN = 1
+_X_COLUMNS = slice(2, None)
+# `Sums` begins with this many expected numbers, which two counts follow.
+_EXPECTATIONS = 5
+_SCALARS = _EXPECTATIONS + 2
 
 
 class Branch(NamedTuple):
@@ -35,191 +64,287 @@ class Branch(NamedTuple):
     smooth: Smooth
     point: Iterate
     mu: float
-    local: Sensitivity
+    sensitivity: Sensitivity
     value: float
     gradient: Array
     hessian: Array
 
+    @property
+    def penalty(self) -> float | None:
+        """The penalty on the scenario's copy of the first stage, if it is elastic."""
+        return self.smooth.price
+
 
 class Sums(NamedTuple):
-    """Expectations over all scenarios, in terms of the whole first stage. `drift` is the gradient's change with mu.
-
-    `failed` and `factorisations` are totals.
-    """
+    """The expected smoothed value of all scenarios, with its derivatives in all of x."""
 
     value: float
+    # How far `value` may be off, since Newton's method stops early.
     error: float
+    # The expected objective without the barrier.
     objective: float
+    # The size of that objective's first-order terms.
     terms: float
+    # The barrier's degree: mu times this is the complementarity.
     degree: float
+    # The number of ranks on which a scenario failed. Unless it is zero, the expectations mean nothing.
     failed: float
+    # The number of Newton systems that the pass took.
     factorisations: float
     gradient: Array
+    # The derivative of `gradient` in mu.
     drift: Array
     hessian: Array
 
 
 class Smoothing:
-    """`unit` is the size of the objective's slopes, and `price` the first price of an elastic copy."""
+    """Solves the scenarios' barrier problems, and so evaluates their smoothed value functions.
 
-    def __init__(self, blocks: ScenarioBlocks, of_solution: bool, unit: float, price: float) -> None:
-        self._unit = unit
-        self._blocks, self._of_solution, self._price, self._count = blocks, of_solution, price, 0
-        self._box = tuple(limit[blocks.where] for limit in blocks.first.model.bounds())
+    `of_solution` chooses solution smoothing. `slope` is the size of the objective's slopes, and `first_penalty` the
+    penalty of a scenario that has just become elastic.
+    """
 
-    def _smooth(self, k: int, price: float | None) -> tuple[Model, Smooth]:
-        model = self._blocks.second(self._blocks.source.whole.thetas(slice(k, k + 1))[0])
-        cost = self._blocks.source.whole.weights[k] / self._blocks.weights[k]
-        return model, Smooth(model, self._blocks.shared, self._box, self._unit, price, cost)  # type: ignore[arg-type]
+    def __init__(self, blocks: ScenarioBlocks, of_solution: bool, slope: float, first_penalty: float) -> None:
+        self._blocks = blocks
+        self._of_solution = of_solution
+        self._slope = slope
+        self._first_penalty = first_penalty
+        self._factorisations = 0
+        lower, upper = blocks.first.model.bounds()
+        self._box = (lower[blocks.where], upper[blocks.where])
 
-    def _solved(self, smooth: Smooth, solve: Callable[[float], Run], tolerance: float = TOLERANCE) -> Branch | None:
-        self._blocks.engine.limits.check()
-        began, seconds = time.perf_counter(), self._blocks.model.seconds
-        before = seconds["derivatives"]
-        system, count = solve(_FINE if self._of_solution else tolerance)
-        self._count += count
-        branch = None if system is None else self._branch(smooth, system)
-        seconds["solver"] += time.perf_counter() - began - (seconds["derivatives"] - before)
-        return branch
+    def solve_all(self, solve: Callable[[int], Branch | None]) -> tuple[list[Branch], Sums]:
+        """Call `solve` for each k, and take the expectations. Collective.
 
-    def _centred(self, smooth: Smooth, point: Iterate, mu: float, tolerance: float = TOLERANCE) -> Branch | None:
-        return self._solved(smooth, partial(centre, smooth.problem, point, mu, most=_WARM), tolerance)
+        A rank stops at its first failure, so its list of branches ends just before that scenario.
+        """
+        blocks = self._blocks
+        used = len(blocks.where)
+        weights = blocks.weights
+        branches = []
 
-    def _branch(self, smooth: Smooth, system: System) -> Branch | None:
-        local, mu, problem = system.sensitivity(), system.mu, smooth.problem
-        value, gradient, hessian = local.value, local.gradient, local.slopes[:, 2:]
-        if self._of_solution:
-            step = local.directions.combined(np.pad([1.0, _DIFFERENCE * mu], (0, len(gradient))))
-            near = centre(problem, advanced(problem, system.point, step, 0.99), (1 + _DIFFERENCE) * mu, _FINE, _WARM)
-            if near.system is None:
-                return None
-            value = local.objective + system.slopes.gradient[: problem.free] @ local.directions.u[:, 0]
-            value += mu * system.point.z[problem.equalities :] @ problem.widening(mu)[1]
-            gradient = gradient - mu * local.slopes[:, 1]
-            hessian = hessian - (near.system.sensitivity().slopes[:, 2:] - hessian) / _DIFFERENCE
-        finite = math.isfinite(value + local.slopes.sum())
-        return Branch(smooth, system.point, mu, local, value, gradient, (hessian + hessian.T) / 2) if finite else None
+        def solve_scenarios() -> list[Array | int]:
+            self._factorisations = 0
+            failed = 0
+            numbers = np.zeros(_EXPECTATIONS)
+            derivatives = np.zeros((used, used + 2))
+            for k, weight in enumerate(weights):
+                branch = solve(k)
+                if branch is None:
+                    failed = 1
+                    break
+                local = branch.sensitivity
+                degree = branch.smooth.problem.barrier.degree
+                numbers += weight * np.array([branch.value, local.error, local.objective, local.terms, degree])
+                derivatives += weight * np.column_stack([branch.gradient, local.slopes[:, _MU_COLUMN], branch.hessian])
+                branches.append(branch)
+            return [numbers, failed, self._factorisations, derivatives]
 
-    def started(self, k: int, x: Array, mu: float, y: Array, price: float | None = None) -> Branch:
-        """Solve this rank's scenario k from values y, where NaN means none. It becomes elastic if it must."""
-        blocks, x = self._blocks, x[self._blocks.where]
+        total = blocks.sum(_SCALARS + used * (used + 2), solve_scenarios)
+        return branches, self._unpacked(total)
+
+    def _unpacked(self, total: Array) -> Sums:
+        """Name the parts of a reduced vector. Entries of x that no scenario uses get derivatives of zero."""
+        where = self._blocks.where
+        n = self._blocks.first.n
+        value, error, objective, terms, degree, failed, factorisations = total[:_SCALARS].tolist()
+        derivatives = total[_SCALARS:].reshape(len(where), len(where) + 2)
+        gradient, drift = np.zeros((2, n))
+        gradient[where] = derivatives[:, 0]
+        drift[where] = derivatives[:, _MU_COLUMN]
+        hessian = np.zeros((n, n))
+        hessian[np.ix_(where, where)] = derivatives[:, _X_COLUMNS]
+        return Sums(
+            value=value,
+            error=error,
+            objective=objective,
+            terms=terms,
+            degree=degree,
+            failed=failed,
+            factorisations=factorisations,
+            gradient=gradient,
+            drift=drift,
+            hessian=hessian,
+        )
+
+    def cold_start(self, k: int, x: Array, mu: float, y: Array, penalty: float | None = None) -> Branch:
+        """Solve a scenario from values y, where NaN means none. Raises `BlockFailure` if all remedies fail."""
+        blocks = self._blocks
+        used_x = x[blocks.where]
         number = int(blocks.source.whole.numbers[k])
-        model, smooth = self._smooth(k, price)
-        given, rng = np.empty(model.n), np.random.default_rng([blocks.seed, number])
-        given[blocks.shared], given[blocks.own] = x, y
+        model, smooth = self._barrier_problem(k, penalty)
+        rng = np.random.default_rng([blocks.seed, number])
+        given = np.empty(model.n)
+        given[blocks.shared] = used_x
+        given[blocks.own] = y
 
-        def attempt(smooth: Smooth, variables: Array) -> Branch | None:
-            """A larger mu loses the start's branch more easily, but gets further from a start that is infeasible."""
-            w = smooth.start(variables, x)
-            for high in (mu, 1e2 * max(mu, 0.1 * (smooth.price or 0.0)) * max(largest(w), 1.0)):
-                if branch := self._solved(smooth, partial(follow, smooth.problem, w, high, mu, most=_COLD)):
-                    return branch
-            return None
-
-        variables = np.where(np.isnan(given), _plain_start(model), given)
-        branch = attempt(smooth, variables)
+        variables = completed_start(model, given)
+        branch = self._follow_path(smooth, variables, used_x, mu)
         if branch is None and np.isnan(given).any():
-            branch = attempt(smooth, np.where(np.isnan(given), draw(model, rng), given))
+            # Draw the missing values.
+            drawn = np.where(np.isnan(given), draw(model, rng), given)
+            branch = self._follow_path(smooth, drawn, used_x, mu)
         if branch is None and not model.point(variables).finite:
+            # Move into the functions' domains.
             with contextlib.suppress(NoStart):
                 variables = find_start(model, given, rng, blocks.engine.conic, blocks.tol, True, 1.0).point.x
-            branch = attempt(smooth, variables)
-        if branch is None and len(x) and not price:
-            smooth = self._smooth(k, self._price)[1]
-            branch = attempt(smooth, variables)
+            branch = self._follow_path(smooth, variables, used_x, mu)
+        if branch is None and len(used_x) and not penalty:
+            # Make the scenario elastic.
+            _, smooth = self._barrier_problem(k, self._first_penalty)
+            branch = self._follow_path(smooth, variables, used_x, mu)
         if branch is None:
-            whole = np.full(blocks.first.n, np.nan)
-            whole[blocks.where] = x
-            status, nearest, variables[blocks.own] = blocks.nearest(model.theta, whole, y)
-            if status is Claim.INFEASIBLE:
-                raise infeasible_scenario(number)
-            if status is Claim.LOCALLY_INFEASIBLE:
-                raise BlockLocallyInfeasible(
-                    f"A local search finds no first stage at which scenario {number} is feasible."
-                )
-            variables[blocks.shared] = nearest[blocks.where]
-            branch = attempt(smooth, variables)
+            # Start at the nearest first stage where the scenario is feasible.
+            variables = self._nearest_feasible(model, number, used_x, y)
+            branch = self._follow_path(smooth, variables, used_x, mu)
         if branch is None:
             raise BlockFailure(f"The barrier problem of scenario {number} has no minimum that Newton's method finds.")
         return branch
 
-    def _predicted(self, branch: Branch, x: Array, mu: float, factor: float = 1.0) -> tuple[Directions, Array]:
-        dx = x[self._blocks.where] - branch.point.w[branch.smooth.problem.free :]
-        return branch.local.directions.combined(factor * np.concatenate([[1.0, mu - branch.mu], dx])), dx
+    def warm_start(self, branch: Branch, x: Array, mu: float, tolerance: float, predict: bool = True) -> Branch | None:
+        """Solve a scenario at another x and mu. None means that Newton's method failed.
 
-    def reach(self, branches: list[Branch], failed: int, x: Array, mu: float) -> float:
-        """Return how much of the way to x and mu the slacks of each rank's failed scenario, if it has one, allow."""
+        It starts where the derivatives lead (6.12), or without `predict` from the branch's point.
+        """
+        step, dx = self._predicted_step(branch, x, mu, length=1.0 if predict else 0.0)
+        to_boundary = max(_TO_BOUNDARY, 1 - _SLACK_FALL * mu / branch.mu)
+        point = advanced(branch.smooth.problem, branch.point, step, to_boundary, dx)
+        return self._centre(branch.smooth, point, mu, tolerance)
 
-        def own() -> list[float]:
-            if failed == len(branches):
-                return [-1.0]
-            branch = branches[failed]
-            return [-longest(branch.smooth.problem.barrier, branch.point.s, self._predicted(branch, x, mu)[0].s, 0.9)]
-
-        return -float(self._blocks.max(1, own)[0])
-
-    def moved(self, branch: Branch, x: Array, mu: float, tolerance: float, predict: bool = True) -> Branch | None:
-        """Solve at another x and mu, from where the derivatives lead (6.12), or else from the branch's own point."""
-        problem, point, (step, dx) = branch.smooth.problem, branch.point, self._predicted(branch, x, mu, predict)
-        share = max(0.99, 1 - 0.1 * mu / branch.mu)
-        return self._centred(branch.smooth, advanced(problem, point, step, share, dx), mu, tolerance)
-
-    def repriced(self, k: int, branch: Branch, x: Array, factor: float) -> Branch:
-        """Make a scenario elastic, or raise its price."""
-        price = factor * branch.smooth.price if branch.smooth.price else self._price
-        if branch.smooth.price:
-            return self.restored(k, x, branch.mu, branch.point, price)
-        return self.started(k, x, branch.mu, self.variables(branch), price)
-
-    def restored(self, k: int, x: Array, mu: float, point: Iterate, price: float | None) -> Branch:
-        """Solve from an earlier point of the scenario, which was elastic if it is now."""
-        smooth = self._smooth(k, price)[1]
+    def restore(self, k: int, x: Array, mu: float, point: Iterate, penalty: float | None) -> Branch:
+        """Solve a scenario from an earlier point, at which it must have been elastic if it now has a penalty."""
+        _, smooth = self._barrier_problem(k, penalty)
         y = point.w[smooth.columns[self._blocks.own]]
-        return self._centred(smooth, point, mu) or self.started(k, x, mu, y, price)
+        branch = self._centre(smooth, point, mu)
+        if branch is None:
+            return self.cold_start(k, x, mu, y, penalty)
+        return branch
+
+    def raise_penalty(self, k: int, branch: Branch, x: Array, factor: float) -> Branch:
+        """Multiply the penalty of an elastic scenario, or make another scenario elastic."""
+        if branch.penalty:
+            return self.restore(k, x, branch.mu, branch.point, factor * branch.penalty)
+        return self.cold_start(k, x, branch.mu, self.variables(branch), self._first_penalty)
+
+    def feasible_share(self, branches: list[Branch], failed: int, x: Array, mu: float) -> float:
+        """Return the share of the way to x and mu that the slacks of the failed scenarios allow (6.4). Collective.
+
+        `failed` is the index of this rank's failed scenario, or the number of its branches if none failed.
+        """
+
+        def share_on_rank() -> float:
+            if failed == len(branches):
+                return 1.0
+            branch = branches[failed]
+            step, _ = self._predicted_step(branch, x, mu)
+            return longest(branch.smooth.problem.barrier, branch.point.s, step.s, _TO_BOUNDARY_AFTER_FAILURE)
+
+        return -float(self._blocks.max(1, lambda: [-share_on_rank()])[0])
 
     def variables(self, branch: Branch) -> Array:
+        """Return the scenario's y."""
         return branch.point.w[branch.smooth.columns[self._blocks.own]]
 
-    def each(self, solve: Callable[[int], Branch | None]) -> tuple[list[Branch], Sums]:
-        """Solve all scenarios. A rank stops at its first failure, so its list of branches ends before that scenario."""
-        blocks, where, branches = self._blocks, self._blocks.where, []
-        k, weights = len(where), blocks.weights
+    def _barrier_problem(self, k: int, penalty: float | None) -> tuple[Model, Smooth]:
+        """Bind the second stage to a scenario, and state it for Newton's method."""
+        blocks = self._blocks
+        cases = blocks.source.whole
+        model = blocks.second(cases.thetas(slice(k, k + 1))[0])
+        # The objective counts with the true probability, even where the barrier's weight was kept above zero.
+        cost = cases.weights[k] / blocks.weights[k]
+        return model, Smooth(model, blocks.shared, self._box, self._slope, penalty, cost)
 
-        def own() -> list[Array]:
-            self._count, numbers, slopes = 0, np.zeros(6), np.zeros((k, k + 2))
-            for index, weight in enumerate(weights):
-                if (branch := solve(index)) is None:
-                    numbers[5] = 1
-                    break
-                local, degree = branch.local, branch.smooth.problem.barrier.degree
-                numbers[:5] += weight * np.array([branch.value, local.error, local.objective, local.terms, degree])
-                slopes += weight * np.column_stack([branch.gradient, local.slopes[:, 1], branch.hessian])
-                branches.append(branch)
-            return [numbers, np.array(self._count), slopes]
+    def _nearest_feasible(self, model: Model, number: int, used_x: Array, y: Array) -> Array:
+        """Return all the scenario's variables at the nearest first stage where it is feasible, or raise."""
+        blocks = self._blocks
+        x = np.full(blocks.first.n, np.nan)
+        x[blocks.where] = used_x
+        status, nearest_x, nearest_y = blocks.nearest(model.theta, x, y)
+        if status is Claim.INFEASIBLE:
+            raise infeasible_scenario(number)
+        if status is Claim.LOCALLY_INFEASIBLE:
+            raise BlockLocallyInfeasible(f"A local search finds no first stage at which scenario {number} is feasible.")
+        variables = np.empty(model.n)
+        variables[blocks.own] = nearest_y
+        variables[blocks.shared] = nearest_x[blocks.where]
+        return variables
 
-        total, n = blocks.sum(7 + k * (k + 2), own), blocks.first.n
-        slopes, vectors, hessian = total[7:].reshape(k, k + 2), np.zeros((2, n)), np.zeros((n, n))
-        vectors[:, where], hessian[np.ix_(where, where)] = slopes[:, :2].T, slopes[:, 2:]
-        return branches, Sums._make([*total[:7].tolist(), *vectors, hessian])
+    def _predicted_step(self, branch: Branch, x: Array, mu: float, length: float = 1.0) -> tuple[Directions, Array]:
+        """Return this multiple of the scenario's Newton step (6.12d) to x and mu, and the change of x that it sees."""
+        dx = x[self._blocks.where] - branch.point.w[branch.smooth.problem.free :]
+        changes = np.concatenate([[1.0, mu - branch.mu], dx])
+        return branch.sensitivity.directions.combined(length * changes), dx
+
+    def _follow_path(self, smooth: Smooth, variables: Array, used_x: Array, mu: float) -> Branch | None:
+        """Solve from primal values alone: at mu, or else along the central path from a larger one.
+
+        A larger mu loses the start's branch more easily, but gets further from a start that is infeasible.
+        """
+        w = smooth.start(variables, used_x)
+        larger_mu = _RETRY_MU_FACTOR * max(mu, _RETRY_PENALTY_SHARE * (smooth.price or 0.0)) * max(largest(w), 1.0)
+        for first_mu in (mu, larger_mu):
+            branch = self._run_newton(smooth, partial(follow, smooth.problem, w, first_mu, mu, most=_MOST_COLD_STEPS))
+            if branch is not None:
+                return branch
+        return None
+
+    def _centre(self, smooth: Smooth, point: Iterate, mu: float, tolerance: float = NEWTON_TOLERANCE) -> Branch | None:
+        """Solve from a primal-dual point (Algorithm 5.1)."""
+        return self._run_newton(smooth, partial(centre, smooth.problem, point, mu, most=_MOST_WARM_STEPS), tolerance)
+
+    def _run_newton(
+        self, smooth: Smooth, solve: Callable[[float], Run], tolerance: float = NEWTON_TOLERANCE
+    ) -> Branch | None:
+        """Call `solve` with the tolerance, and account for its time and its factorisations."""
+        self._blocks.engine.limits.check()
+        seconds = self._blocks.model.seconds
+        began = time.perf_counter()
+        derivatives_before = seconds["derivatives"]
+        system, factorisations = solve(_FINE_TOLERANCE if self._of_solution else tolerance)
+        self._factorisations += factorisations
+        branch = None if system is None else self._branch(smooth, system)
+        seconds["solver"] += time.perf_counter() - began - (seconds["derivatives"] - derivatives_before)
+        return branch
+
+    def _branch(self, smooth: Smooth, system: System) -> Branch | None:
+        """Differentiate the smoothed value at a solution. None means that it is not finite."""
+        sensitivity = system.sensitivity()
+        if self._of_solution:
+            smoothed = _solution_smoothing(smooth, system, sensitivity)
+            if smoothed is None:
+                return None
+            value, gradient, hessian = smoothed
+        else:
+            value = sensitivity.value
+            gradient = sensitivity.gradient
+            hessian = sensitivity.slopes[:, _X_COLUMNS]
+        if not math.isfinite(value + sensitivity.slopes.sum()):
+            return None
+        return Branch(
+            smooth=smooth,
+            point=system.point,
+            mu=system.mu,
+            sensitivity=sensitivity,
+            value=value,
+            gradient=gradient,
+            hessian=(hessian + hessian.T) / 2,
+        )
 
 
-def _plain_start(model: Model) -> Array:
-    """Return the point nearest to zero that keeps a little inside the bounds."""
-    lower, upper = model.bounds()
-    margin = 1e-2 * np.minimum(upper - lower, np.maximum(np.abs(model.clip(np.zeros(model.n))), 1.0))
-    return np.clip(0.0, lower + margin, upper - margin)
+def _solution_smoothing(smooth: Smooth, system: System, sensitivity: Sensitivity) -> tuple[float, Array, Array] | None:
+    """Return ``V - mu dV/dmu`` (2.8) with its gradient and Hessian, or None if the solve at a nearby mu fails."""
+    problem = smooth.problem
+    mu = system.mu
+    changes = np.pad([1.0, _MU_DIFFERENCE * mu], (0, len(sensitivity.gradient)))
+    start = advanced(problem, system.point, sensitivity.directions.combined(changes), _TO_BOUNDARY)
+    nearby = centre(problem, start, (1 + _MU_DIFFERENCE) * mu, _FINE_TOLERANCE, _MOST_WARM_STEPS).system
+    if nearby is None:
+        return None
 
-
-def slope_size(blocks: ScenarioBlocks, x: Array) -> tuple[float, float]:
-    """Return how much the second stage's objective varies over a unit step, and the same for both stages."""
-    model = blocks.second(blocks.source.pilot)
-    smooth, given = Smooth(model, blocks.shared, (np.zeros(0),) * 2, 1.0, None), blocks.second_start.copy()
-    given[blocks.shared] = x[blocks.where]
-    variables, sizes = np.where(np.isnan(given), _plain_start(model), given), [0.0]
-    for shift in (0.0, 0.5):
-        w = smooth.start(model.clip(variables + shift), x[blocks.where])
-        at = smooth.problem.values(w)
-        sizes.append(largest(smooth.problem.slopes(w, at, np.zeros(len(at.g))).gradient[: smooth.problem.free]))
-    size = min((size for size in sizes if 1e-3 * max(np.nan_to_num(sizes, posinf=0.0)) < size < math.inf), default=0.0)
-    first = float(np.nan_to_num(largest(blocks.first.subgradient(x)), posinf=0.0))
-    return size or first or 1.0, max(size, first) or 1.0
+    # The objective, corrected for the Newton step that is left and for the widening of the constraints.
+    value = sensitivity.objective + system.slopes.gradient[: problem.free] @ sensitivity.directions.u[:, 0]
+    value += mu * system.point.z[problem.equalities :] @ problem.widening(mu)[1]
+    gradient = sensitivity.gradient - mu * sensitivity.slopes[:, _MU_COLUMN]
+    hessian = sensitivity.slopes[:, _X_COLUMNS]
+    nearby_hessian = nearby.sensitivity().slopes[:, _X_COLUMNS]
+    return value, gradient, hessian - (nearby_hessian - hessian) / _MU_DIFFERENCE

@@ -1,4 +1,4 @@
-"""One pass over convex scenarios at a given first stage."""
+"""One pass over convex scenarios at a given first stage, which gives optimality cuts or feasibility cuts."""
 
 from typing import NamedTuple
 
@@ -13,10 +13,16 @@ from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.stages.cases import Cases
 from scpdecomp.subproblem.stages.recourse import ScenarioCuts
 
-# A rank ends its pass at this many infeasible scenarios.
-_MOST_REFUSALS = 16
-# On the edge of a scenario's feasible set, moving the first stage costs this multiple of the scenario's own slopes.
-_PRICE = 1e3
+# A rank ends its pass at this many feasibility cuts, since each takes another solve.
+_MOST_FEASIBILITY_CUTS = 16
+# On the edge of a scenario's feasible set, moving the first stage costs this multiple of the scenario's slopes.
+_EDGE_PENALTY = 1e3
+# If the first stage still moves, the penalty grows once by this factor.
+_PENALTY_GROWTH = 1e3
+# A violation below this share of the tolerance counts as none.
+_NEGLIGIBLE = 0.1
+# A row of sums has the weight, the value and the lower bound, and then the slope.
+_SCALARS = 3
 
 
 class FeasibilityCut(NamedTuple):
@@ -28,72 +34,126 @@ class FeasibilityCut(NamedTuple):
 
 
 class Sweep(NamedTuple):
-    """Weighted sums for each group of scenarios. If any scenario refuses, they mean nothing."""
+    """Probability-weighted sums for each group of scenarios. A group's optimality cut is ``lower + slope @ (u - x)``.
+
+    `y` has a row for each of this rank's scenarios. If there are feasibility cuts, the other fields mean nothing.
+    """
 
     weight: Array
     value: Array
     lower: Array
     slope: Array
     y: Array
-    refusals: list[FeasibilityCut]
+    feasibility_cuts: list[FeasibilityCut]
 
 
 def sweep(blocks: ScenarioBlocks, cases: Cases, x: Array, accuracy: float, groups: int = 1, cuts: bool = True) -> Sweep:
-    """Raises `BlockUnbounded` if a scenario is unbounded and all are feasible."""
-    recourse, where = blocks.recourse, blocks.where
+    """Solve the scenarios at x, and add up their values and cuts by group. Collective.
+
+    Without `cuts`, only the values and slopes are of use. Raises `BlockUnbounded` if a scenario is unbounded and all
+    are feasible.
+    """
+    recourse = blocks.recourse
+    width = _SCALARS + len(blocks.where)
     y = np.empty((len(cases.numbers), len(blocks.own)))
-    refusals: list[FeasibilityCut] = []
+    feasibility_cuts: list[FeasibilityCut] = []
     unbounded: list[int] = []
 
-    def own() -> tuple[Array, int]:
-        sums = np.zeros((groups, 3 + len(where)))
+    def solve_scenarios() -> tuple[Array, int]:
+        sums = np.zeros((groups, width))
         for span in cases.slabs(recourse.slab):
-            numbers, weights, forms = cases.numbers[span], cases.weights[span], recourse.forms(cases.thetas(span))
-            replies = recourse.solve(forms, x, accuracy, numbers if cuts else None, cuts)
-            for k, (outcome, word) in sorted(replies.failures.items()):
+            numbers = cases.numbers[span]
+            weights = cases.weights[span]
+            forms = recourse.forms(cases.thetas(span))
+            solved = recourse.solve(forms, x, accuracy, numbers if cuts else None, cuts)
+            for k, (outcome, _) in sorted(solved.failures.items()):
                 if outcome is Outcome.UNBOUNDED:
-                    unbounded.extend([int(numbers[k])] * bool(weights[k]))
-                elif len(refusals) < _MOST_REFUSALS:
-                    refusals.extend(_repair(blocks, forms.pick(slice(k, k + 1)), int(numbers[k]), x, replies, k, word))
-            if len(refusals) >= _MOST_REFUSALS:
+                    if weights[k]:
+                        unbounded.append(int(numbers[k]))
+                elif len(feasibility_cuts) < _MOST_FEASIBILITY_CUTS:
+                    cut = _examine_failure(blocks, forms.pick(slice(k, k + 1)), int(numbers[k]), x, solved, k)
+                    if cut is not None:
+                        feasibility_cuts.append(cut)
+            if len(feasibility_cuts) >= _MOST_FEASIBILITY_CUTS:
                 break
-            y[span] = replies.v[:, blocks.own]
-            rows = np.column_stack([np.ones(len(numbers)), replies.value, replies.lower, replies.slope])
-            np.add.at(sums, cases.places[span] % groups, np.where(weights[:, None] > 0, weights[:, None] * rows, 0.0))
-        return sums, len(refusals) + len(unbounded)
+            y[span] = solved.v[:, blocks.own]
+            np.add.at(sums, cases.places[span] % groups, _weighted_rows(solved, weights))
+        return sums, len(feasibility_cuts) + len(unbounded)
 
-    total = blocks.sum(groups * (3 + len(where)) + 1, own)
-    sums, slope = total[:-1].reshape(groups, -1), np.zeros((groups, len(x)))
-    slope[:, where] = sums[:, 3:]
-    if total[-1]:
-        everyone = blocks.gather(lambda: (refusals, unbounded))
-        refusals = sorted((one for own, _ in everyone for one in own), key=lambda one: one.number)
-        if not refusals:
-            number = min(number for _, own in everyone for number in own)
-            raise BlockUnbounded(f"Scenario {number} is unbounded. Its objective improves without limit.")
-    return Sweep(sums[:, 0], sums[:, 1], sums[:, 2], slope, y, refusals)
+    total = blocks.sum(groups * width + 1, solve_scenarios)
+    sums = total[:-1].reshape(groups, -1)
+    failure_count = total[-1]
+    slope = np.zeros((groups, len(x)))
+    slope[:, blocks.where] = sums[:, _SCALARS:]
+    return Sweep(
+        weight=sums[:, 0],
+        value=sums[:, 1],
+        lower=sums[:, 2],
+        slope=slope,
+        y=y,
+        feasibility_cuts=_gather_failures(blocks, feasibility_cuts, unbounded) if failure_count else [],
+    )
 
 
-def _repair(
-    blocks: ScenarioBlocks, forms: Forms, number: int, x: Array, replies: ScenarioCuts, k: int, word: str
-) -> list[FeasibilityCut]:
-    """Return how far the scenario is from feasible. If it is on the edge, solve it with a little give instead."""
-    answer, slope, _ = blocks.elastic(forms, number, x)
+def _weighted_rows(solved: ScenarioCuts, weights: Array) -> Array:
+    """Return what each scenario adds to its group's sums. At probability zero that is zero, whatever its value."""
+    rows = np.column_stack([np.ones(len(weights)), solved.value, solved.lower, solved.slope])
+    return np.where(weights[:, None] > 0, weights[:, None] * rows, 0.0)
+
+
+def _gather_failures(blocks: ScenarioBlocks, cuts: list[FeasibilityCut], unbounded: list[int]) -> list[FeasibilityCut]:
+    """Return all ranks' feasibility cuts in order. If there are none, raise for the first unbounded scenario."""
+    by_rank = blocks.gather(lambda: (cuts, unbounded))
+    all_cuts = [cut for rank_cuts, _ in by_rank for cut in rank_cuts]
+    if not all_cuts:
+        number = min(number for _, numbers in by_rank for number in numbers)
+        raise BlockUnbounded(f"Scenario {number} is unbounded. Its objective improves without limit.")
+    return sorted(all_cuts, key=lambda cut: cut.number)
+
+
+def _examine_failure(
+    blocks: ScenarioBlocks, forms: Forms, number: int, x: Array, solved: ScenarioCuts, k: int
+) -> FeasibilityCut | None:
+    """Return the feasibility cut of the scenario that failed in row k of `solved`.
+
+    A scenario that is only on the edge of feasibility has none. Its row is filled in instead.
+    """
+    structure = blocks.recourse.structure
+    nearest = blocks.solve_elastic(forms, number, x)
     # A distance counts by what it does to the scenario's rows.
-    lever = max(largest(forms.A[:, np.isin(blocks.recourse.structure.A.cols, blocks.shared)]), 1.0)
-    if lever * answer.bound > (FEASIBILITY if blocks.recourse.structure.is_linear else 0.1 * blocks.tol):
-        whole = np.zeros(len(x))
-        whole[blocks.where] = slope
-        return [FeasibilityCut(number, lever * answer.bound, lever * whole)]
-    if blocks.recourse.structure.integer[blocks.own].any():
-        if replies.failures[k][0] is Outcome.FAILED:
-            raise unsolved(f"Scenario {number}", word)
-        return [FeasibilityCut(number, 0.0, np.zeros(len(x)))]
-    price = _PRICE * (largest(forms.q) + largest(forms.P) * largest(x)) or 1.0
-    for factor in (1.0, _PRICE):
-        answer, replies.slope[k], replies.v[k] = blocks.elastic(forms, number, x, factor * price)
-        stays = lever * largest(replies.v[k, blocks.shared] - x[blocks.where]) <= 0.1 * blocks.tol
-        replies.value[k], replies.lower[k] = answer.value if stays else np.inf, answer.bound
-        if stays:
-            break
-    return []
+    coupling = max(largest(forms.A[:, np.isin(structure.A.cols, blocks.shared)]), 1.0)
+    distance = coupling * nearest.answer.bound
+    negligible = FEASIBILITY if structure.is_linear else _NEGLIGIBLE * blocks.tol
+    if distance > negligible:
+        slope = np.zeros(len(x))
+        slope[blocks.where] = nearest.slope
+        return FeasibilityCut(number, distance, coupling * slope)
+    if structure.integer[blocks.own].any():
+        outcome, solver_report = solved.failures[k]
+        if outcome is Outcome.FAILED:
+            raise unsolved(f"Scenario {number}", solver_report)
+        # Only the relaxation is feasible, and that gives no direction.
+        return FeasibilityCut(number, 0.0, np.zeros(len(x)))
+    _solve_on_edge(blocks, forms, number, x, coupling, solved, k)
+    return None
+
+
+def _solve_on_edge(
+    blocks: ScenarioBlocks, forms: Forms, number: int, x: Array, coupling: float, solved: ScenarioCuts, k: int
+) -> None:
+    """Fill row k of `solved` from the scenario's elastic problem, which has an interior.
+
+    The cut is valid in any case. The value is infinite unless the first stage stays at x.
+    """
+    slopes = largest(forms.q) + largest(forms.P) * largest(x)
+    penalty = _EDGE_PENALTY * slopes or 1.0
+    for factor in (1.0, _PENALTY_GROWTH):
+        elastic = blocks.solve_elastic(forms, number, x, factor * penalty)
+        solved.slope[k] = elastic.slope
+        solved.v[k] = elastic.variables
+        solved.lower[k] = elastic.answer.bound
+        moved = largest(solved.v[k, blocks.shared] - x[blocks.where])
+        if coupling * moved <= _NEGLIGIBLE * blocks.tol:
+            solved.value[k] = elastic.answer.value
+            return
+    solved.value[k] = np.inf

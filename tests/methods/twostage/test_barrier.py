@@ -35,8 +35,8 @@ def smoothed(problem, monkeypatch, of_solution, mu):
 
     def at(x):
         with np.errstate(all="ignore"):
-            rough = smoothing.each(lambda k: smoothing.started(k, x, mu, context.second_start[context.own]))[0]
-            return smoothing.each(lambda k: smoothing.moved(rough[k], x, mu, 1e-8))[1]
+            rough = smoothing.solve_all(lambda k: smoothing.cold_start(k, x, mu, context.second_start[context.own]))[0]
+            return smoothing.solve_all(lambda k: smoothing.warm_start(rough[k], x, mu, 1e-8))[1]
 
     return at
 

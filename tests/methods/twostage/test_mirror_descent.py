@@ -44,7 +44,7 @@ def test_inexact_cuts_stay_under_the_value_function(kind, monkeypatch):
             points = [
                 prox(start * is_papers, size * rng.standard_normal(len(start))) for size in np.logspace(-3, 0.5, 12)
             ]
-            exact = [(x, found) for x in points if not (found := sweep(context, cases, x, EXACT, 3)).refusals]
+            exact = [(x, found) for x in points if not (found := sweep(context, cases, x, EXACT, 3)).feasibility_cuts]
             for accuracy, (x, at_x) in zip([0.3, 1e-1, 1e-2, 1e-4] * 3, exact):
                 cut = sweep(context, cases, x, accuracy, 3)
                 loose += (cut.lower < at_x.value - 1e-5 * abs(at_x.value)).any()
