@@ -236,7 +236,7 @@ class MirrorDescent(ScenarioMethod[State]):
 def _first_reach(blocks: ScenarioBlocks, geometry: Geometry, x: Array) -> float:
     """Guess the distance to travel from the size of the feasible set or of x, whichever is less."""
     lower, upper = blocks.first.box
-    size = min(geometry.norm(upper - lower), geometry.norm(x) or math.inf)
+    size = min(np.linalg.norm(upper - lower, geometry.order), np.linalg.norm(x, geometry.order) or math.inf)
     return _FIRST_REACH * (size if 0 < size < math.inf else 1.0)
 
 
