@@ -6,11 +6,16 @@ the draw. So the nonconvex constraints are first replaced by a penalty, and the 
     f(x) + penalty * sum_i p(v_i(x))   over the convex constraints
 
 is followed as the penalty grows from next to nothing, by one damped step for each value. v_i is a violation in
-multiples of its constraint's size, and p is nearly linear. The convex half of an equality, ``x**2 <= 1``, is held
-firmly from the outset, so the path begins at a convex relaxation. This is the penalty convex-concave procedure (Shen,
-Diamond, Gu and Boyd, "Disciplined Convex-Concave Programming"), with a proximal term and a line search so that it
-suits any mark. For an equality with no convex half, such as ``X == U @ V``, p is a square: first-order steps would
-creep along the kink of a linear one.
+multiples of its constraint's size, and p is nearly linear. This is the penalty convex-concave procedure (Shen, Diamond,
+Gu and Boyd, "Disciplined Convex-Concave Programming"), with these departures:
+
+- Steps are rough, and have a proximal term and a line search, so that they suit any mark and not only a concave one.
+- The convex half of an equality, ``x**2 <= 1``, is held firmly from the outset, so the path begins at a convex
+  relaxation.
+- p has a small square, which stops the objective from running away. For an equality with no convex half, such as
+  ``X == U @ V``, it is only a square: first-order steps would creep along the kink of a linear one.
+- The penalty grows slowly only while the point is choosing between pieces, to save steps.
+- The variables of constraints that stay violated are drawn again, and the path ends as soon as it is near a piece.
 
 Without nonconvex constraints, it is the objective's slopes that freeze a draw: ``sqrt(x)`` holds an entry that was
 drawn near zero. The first steps are then built around the centre of the draws, which favours no entry.
@@ -62,9 +67,12 @@ _NEAR = 1e-2
 _SHORT = 0.05
 # Constraints whose measured sizes are within this factor of the median differ only by the luck of the draw.
 _ALIKE = 20.0
+# The sizes are averaged over the start and this many further draws.
 _SIZE_DRAWS = 3
 # A product of two variables passes for convex along this many random chords once in four thousand times.
 _CHORDS = 12
+# A function such as abs is straight along some chords, where rounding may bend it by this share either way.
+_BEND_ROUNDING = 1e-9
 # The proximal weight begins low enough for the first steps to reach the relaxation, and falls while steps succeed.
 _FIRST_PROXIMAL = 1e-2
 _LEAST_PROXIMAL = 1e-5
@@ -78,6 +86,7 @@ _MOST_REDRAWS = 4
 # The mean of this many draws keeps a tenth of their spread for the first start, and half for later ones.
 _FIRST_CENTRE_DRAWS = 100
 _LATER_CENTRE_DRAWS = 4
+# Each step halves what the models owe to the centre, so little is left after this many.
 _CENTRE_STEPS = 6
 # The result keeps this share of the draw, and so of its distance from boundaries and saddles.
 _KEPT_SHARE = 1e-3
@@ -146,9 +155,11 @@ class _Steps:
         self._marked = _marked_variables(model)
 
     def draw(self, rng: np.random.Generator) -> Array:
+        """Return another random start, with the held variables as they are."""
         return np.where(self.held, self.drawn.x, draw(self.model, rng))
 
     def between(self, x: Array, target: Array, share: float) -> Point:
+        """Return the point at this share of the way from x to the target."""
         return self.model.point(np.where(self.held, self.drawn.x, x + share * (target - x)))
 
     def near(self, x: Array) -> Point:
@@ -156,16 +167,17 @@ class _Steps:
         return self.between(x, self.drawn.x, _KEPT_SHARE)
 
     def length(self, point: Point, step: Step) -> float:
+        """Return the longest move of a mark's variable, in multiples of its size."""
         scale = self.scaling.variables(self.model, point.x)
         return largest(((step.x - point.x) / scale)[self._marked])
 
-    def solve(self, point: Point, proximal: float, prices: Array, stiffness: Array) -> Step:
-        """`prices` has an entry for each violation, and `stiffness` one for the square of each slack."""
+    def solve(self, point: Point, proximal: float, penalties: Array, stiffness: Array) -> Step:
+        """Take one step, with a penalty on each violation and a stiffness on the square of each slack."""
         scale = self.scaling.variables(self.model, point.x)
         weight = proximal * self.scaling.objective / np.sqrt(self._marked.sum())
         return self.elastic.subproblem.solve(
             point,
-            [SlackSetting(prices), None],
+            [SlackSetting(penalties), None],
             self.solver,
             conic.ROUGH,
             scale=scale,
@@ -200,7 +212,8 @@ class _PenaltyPath:
 
     def __init__(self, steps: _Steps, rng: np.random.Generator) -> None:
         self._steps = steps
-        self._model = model = steps.model
+        model = steps.model
+        self._model = model
         self._rng = rng
         self._slacks = steps.elastic.slacks
         self._sizes = self._constraint_sizes()
@@ -212,7 +225,8 @@ class _PenaltyPath:
         is_linear = self._is_inequality.copy()
         is_linear[self._slacks.violations[is_firm]] = True
         self._growth = _GROWTH if is_linear.any() else _SMOOTH_GROWTH
-        self._prices = is_linear * unit / self._sizes
+        # The slope and the curvature of each violation's p at a penalty of one, and the curvature of the firm halves.
+        self._slopes = is_linear * unit / self._sizes
         self._stiffness = np.where(is_linear, _SQUARE_SHARE, 1.0) * unit / self._sizes**2
         self._firmness = is_firm * _FIRM * unit / self._sizes[self._slacks.violations] ** 2
 
@@ -227,7 +241,7 @@ class _PenaltyPath:
             if steps.solver.is_over():
                 break
             stiffness = penalty * self._stiffness[self._slacks.violations] + self._firmness
-            step = steps.solve(point, proximal, penalty * self._prices, stiffness)
+            step = steps.solve(point, proximal, penalty * self._slopes, stiffness)
             if not step.found:
                 break
             is_at_rest = steps.length(point, step) < _SHORT
@@ -275,8 +289,7 @@ class _PenaltyPath:
             ends = model.point(first).y + model.point(second).y
             bend[model.n : model.n + model.ny] = (ends - 2 * model.point((first + second) / 2).y) * model.inexact
             bends.append(self._slacks.equality_sides(model.form.A.times(model.numbers.A, bend)))
-        # A function such as abs is straight along some chords, where rounding may bend it either way.
-        rounding = 1e-9 * np.abs(bends).max(axis=0)
+        rounding = _BEND_ROUNDING * np.abs(bends).max(axis=0)
         return np.min(bends, axis=0) > -rounding
 
     def _line_search(self, point: Point, step: Step, penalty: float) -> tuple[Point, int]:
@@ -287,7 +300,7 @@ class _PenaltyPath:
 
         def merit(at: Point) -> float:
             missed = np.maximum(at.excess[self._model.elastic], 0)
-            return at.value + penalty * float(self._prices @ missed + self._stiffness @ missed**2 / 2)
+            return at.value + penalty * float(self._slopes @ missed + self._stiffness @ missed**2 / 2)
 
         before = merit(point)
         predicted = step.value - self._firmness @ step.v[self._slacks.columns] ** 2 / 2 - before
@@ -313,6 +326,7 @@ class _PenaltyPath:
         involved = np.isin(np.arange(self._model.n), A.cols[np.isin(A.rows, rows)])
         x = np.where(involved, steps.draw(self._rng), point.x)
         step = project(self._model, x, 1.0, steps.solver, inside=False, held=steps.held)
-        if step.found and self._model.usable(new := steps.near(step.x)):
-            return new
-        return point
+        if not step.found:
+            return point
+        new = steps.near(step.x)
+        return new if self._model.usable(new) else point

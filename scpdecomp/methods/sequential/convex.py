@@ -1,6 +1,7 @@
-"""A convex problem is its own subproblem, so every method reduces to solving it.
+"""The method for a convex problem, which is its own subproblem, so that every other method reduces to it.
 
-If the answer misses the tolerances on the user's problem, it is refined by solving for a correction.
+The first step solves the problem as CVXPY compiled it, and checks the duality gap on the user's problem. If the answer
+misses the tolerances, each further step refines it: it solves for a correction, in units that suit the point reached.
 """
 
 from dataclasses import dataclass, replace
@@ -8,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.methods.sequential.context import TINY, ZERO, Context, finish
+from scpdecomp.methods.sequential import convergence
+from scpdecomp.methods.sequential.context import Context, finish
+from scpdecomp.methods.sequential.convergence import TINY, ZERO
 from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
@@ -19,22 +22,45 @@ from scpdecomp.subproblem.model import Point
 from scpdecomp.subproblem.start import project
 from scpdecomp.subproblem.whole import Whole
 
-_REFINEMENTS = 3
+# The first solve is accurate to this share of the tolerance, so that it seldom needs refining.
+_ACCURACY_SHARE = 1e-2
+# However loose the tolerance, it is at least this accurate.
+_COARSEST_ACCURACY = 1e-8
+# If this many refinements do not reach the tolerance, the solver cannot.
+_MOST_REFINEMENTS = 3
+
 _SOLVED = "The convex problem is solved."
 
 
 @stored("convex state")
 class State(NamedTuple):
-    """`loose` is an answer that will do, unless its tiny objective can be resolved further, down to the `floor`."""
+    """What one solve hands to the next."""
 
     point: Point | None
     solves: int
+    # The last refinement, from which the next takes the sizes of CVXPY's own variables.
     guess: Step | None = None
+    # An answer that will do, unless its tiny objective can be resolved further.
     loose: Report | None = None
+    # The size against which a tiny objective is to be resolved.
     floor: float = 1.0
 
 
-_UNSOLVED = State(None, 0)
+_UNSOLVED = State(point=None, solves=0)
+
+
+@dataclass(frozen=True)
+class Convex:
+    """The method that runs, whichever was asked for, when no mark needs approximating."""
+
+    def start(self, context: Context) -> tuple[State, Report]:
+        return _UNSOLVED, Report(np.zeros(context.model.n), value=np.nan, violation=np.nan, feasible=False)
+
+    def step(self, context: Context, state: State) -> tuple[State, Report]:
+        # Even exact marks enter only through a subproblem that is built around a point.
+        if state.solves or context.model.ny:
+            return _refine(context, state)
+        return _solve_as_compiled(context, state)
 
 
 def solved_once(context: Context) -> Report | None:
@@ -43,66 +69,75 @@ def solved_once(context: Context) -> Report | None:
     return report if report.status is Claim.OPTIMAL else None
 
 
-@dataclass(frozen=True)
-class Convex:
-    def start(self, context: Context) -> tuple[State, Report]:
-        return _UNSOLVED, Report(np.zeros(context.model.n), np.nan, np.nan, False)
+def _solve_as_compiled(context: Context, state: State) -> tuple[State, Report]:
+    model = context.model
+    problem = context.cached(Whole, lambda: Whole(model))
+    solution, unit = problem.solve(context.solver, min(_ACCURACY_SHARE * context.tol, _COARSEST_ACCURACY))
+    if not solution.found:
+        return state, _without_solution(context, solution.outcome, solution.report)
+    x = solution.v[: model.n]
+    if model.has_bounded_variables or model.units.is_scaled:
+        x = model.clip(x)
+    point = model.point(x)
+    state = State(point, solves=1)
 
-    def step(self, context: Context, state: State) -> tuple[State, Report]:
-        model = context.model
-        if state.solves or model.ny:
-            return self._refine(context, state)
-        whole = context.cached(Whole, lambda: Whole(model))
-        solution, unit = whole.solve(context.solver, min(1e-2 * context.tol, 1e-8))
-        if not solution.found:
-            return state, self._without_solution(context, solution.outcome, solution.report)
-        x = solution.v[: model.n]
-        point = model.point(model.clip(x) if model.has_bounded_variables or model.units.is_scaled else x)
-        dual, doubt = whole.certify(solution.v, solution.z)
-        gap, varying = abs(point.value - dual) + doubt, abs(point.value - model.numbers.offset)
-        size = max(unit, varying)
-        report = context.report(point, z=solution.z)
-        report.stationarity = gap / size
-        if not (report.feasible and report.stationarity <= context.tol):
-            return State(point, 1), report
-        report.bound = min(dual - doubt, point.value)
-        if varying < TINY * unit:
-            floor = context.magnitude(point.value, unit) / TINY
-            if gap > context.tol * floor and varying > ZERO * unit:
-                return State(point, 1, None, claim_optimal(replace(report), size, context.tol, _SOLVED), floor), report
-        return State(point, 1), claim_optimal(report, size, context.tol, _SOLVED)
+    dual_value, dual_error = problem.certify(solution.v, solution.z)
+    gap = abs(point.value - dual_value) + dual_error
+    varying_part = abs(point.value - model.numbers.offset)
+    size = max(unit, varying_part)
+    report = context.report(point, z=solution.z)
+    report.stationarity = gap / size
+    if not (report.feasible and report.stationarity <= context.tol):
+        return state, report
+    report.bound = min(dual_value - dual_error, point.value)
 
-    def _refine(self, context: Context, state: State) -> tuple[State, Report]:
-        model = context.model
-        point = state.point or model.point(np.zeros(model.n))
-        origin = context.origin(point)
-        scale, unit = origin.scaling.variables(model, point.x), min(context.floor(origin, point), state.floor)
-        subproblem = context.cached(Subproblem, lambda: Subproblem(model))
-        step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit, guess=state.guess)
-        if not step.found:
-            return State(point, state.solves + 1), state.loose or self._without_solution(
-                context, step.outcome, step.report
-            )
-        point = model.point(step.x)
-        verdict = context.judge(origin, point, step)
-        report = context.report(point, verdict, step.z)
-        context.conclude(origin, point, report, verdict, settled=True, is_idle=state.floor < 1)
-        if report.status is Claim.OPTIMAL:
-            report.bound = min(verdict.bound, point.value)
-            report.message = _SOLVED
-        elif state.loose is not None:
-            report = state.loose
-        elif state.solves >= _REFINEMENTS:
-            finish(report, Status.STALLED, "The solver cannot reach this accuracy. Raise tol.")
-        return State(point, state.solves + 1, step, None, verdict.floor), report
+    if varying_part < TINY * unit:
+        floor = convergence.resolved_size(context, point.value, unit) / TINY
+        is_unresolved = gap > context.tol * floor and varying_part > ZERO * unit
+        if is_unresolved:
+            fallback = claim_optimal(replace(report), size, context.tol, _SOLVED)
+            return state._replace(loose=fallback, floor=floor), report
+    return state, claim_optimal(report, size, context.tol, _SOLVED)
 
-    def _without_solution(self, context: Context, outcome: Outcome, word: str) -> Report:
-        """A solver's verdict counts only if a search for a feasible point agrees with it."""
-        model = context.model
-        nearest = project(model, np.zeros(model.n), 1.0, context.solver, inside=False)
-        point = model.point(nearest.x if nearest.found else model.clip(np.zeros(model.n)))
-        if nearest.outcome is Outcome.INFEASIBLE and not (point.finite and context.feasible(point)):
-            return context.end(point, Claim.INFEASIBLE, "The constraints contradict each other.")
-        if outcome is Outcome.UNBOUNDED and nearest.found:
-            return context.end(point, Claim.UNBOUNDED, "The objective improves without limit along a feasible ray.")
-        return context.end(point, Status.SOLVER_ERROR, f"No attempt solved the convex problem ({word}).")
+
+def _refine(context: Context, state: State) -> tuple[State, Report]:
+    """Solve for the step from the last answer, or from zero if there is none."""
+    model = context.model
+    point = model.point(np.zeros(model.n)) if state.point is None else state.point
+    origin = context.origin(point)
+    scale = origin.scaling.variables(model, point.x)
+    unit = min(convergence.objective_floor(origin, point), state.floor)
+    subproblem = context.cached(Subproblem, lambda: Subproblem(model))
+    step = subproblem.solve(point, [], context.solver, context.accuracy, scale=scale, unit=unit, guess=state.guess)
+    solves = state.solves + 1
+    if not step.found:
+        if state.loose is not None:
+            return State(point, solves), state.loose
+        return State(point, solves), _without_solution(context, step.outcome, step.report)
+
+    point = model.point(step.x)
+    optimality = convergence.measure(context, origin, point, step)
+    report = context.report(point, optimality, step.z)
+    # A tiny objective gets one solve in its own units.
+    was_resolved = state.floor < 1
+    convergence.conclude(context, origin, point, report, optimality, is_settled=True, is_idle=was_resolved)
+    if report.status is Claim.OPTIMAL:
+        report.bound = min(optimality.bound, point.value)
+        report.message = _SOLVED
+    elif state.loose is not None:
+        report = state.loose
+    elif state.solves >= _MOST_REFINEMENTS:
+        finish(report, Status.STALLED, "The solver cannot reach this accuracy. Raise tol.")
+    return State(point, solves, guess=step, floor=optimality.floor), report
+
+
+def _without_solution(context: Context, outcome: Outcome, solver_message: str) -> Report:
+    """Report a failed solve. The solver's outcome counts only if a search for a feasible point agrees with it."""
+    model = context.model
+    nearest = project(model, np.zeros(model.n), 1.0, context.solver, inside=False)
+    point = model.point(nearest.x if nearest.found else model.clip(np.zeros(model.n)))
+    if nearest.outcome is Outcome.INFEASIBLE and not (point.finite and context.feasible(point)):
+        return context.end(point, Claim.INFEASIBLE, "The constraints contradict each other.")
+    if outcome is Outcome.UNBOUNDED and nearest.found:
+        return context.end(point, Claim.UNBOUNDED, "The objective improves without limit along a feasible ray.")
+    return context.end(point, Status.SOLVER_ERROR, f"No attempt solved the convex problem ({solver_message}).")

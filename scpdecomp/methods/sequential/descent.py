@@ -7,7 +7,7 @@ answer only if it is better than x. Otherwise take the plain step from x.
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 from scpdecomp.arrays import Array
 from scpdecomp.methods.sequential.context import Context
@@ -19,22 +19,38 @@ from scpdecomp.subproblem.parts import Fixed, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.base import Surrogate
 from scpdecomp.subproblem.surrogates.selection import one_factor_of_each_product, select
 
-_GROW, _SHRINK, _MOST_MOMENTUM = 1.5, 0.4, 4.0
-_HALVINGS = 3
+# After a plain step, the next subproblem is built one such step ahead.
+_FIRST_MOMENTUM = 1.0
+# The momentum grows by this factor while looking ahead pays.
+_MOMENTUM_GROWTH = 1.5
+# It shrinks faster than it grows, since each failure wastes a solve.
+_MOMENTUM_SHRINK = 0.4
+# Further ahead than this many steps, an overestimate is too loose near the iterate.
+_MOST_MOMENTUM = 4.0
+# In exact arithmetic the full step descends. These shares of it make up for an inaccurate solve.
+_BACKTRACKS = (0.5, 0.25, 0.125)
 
 
-class Bounds:
-    """The subproblems in which every nonconvex part has its overestimate."""
+class Overestimates:
+    """The subproblems in which every nonconvex part has its overestimate, each built when it is first needed.
+
+    With `split`, a product is overestimated by its convex-concave split, and otherwise by the inner approximation.
+    """
 
     def __init__(self, model: Model, split: bool) -> None:
-        self._model, self._split = model, split
-        self.surrogates = self._select()
+        self._model = model
+        self._split = split
+        self.surrogates = self._new_surrogates()
 
-    def _select(self, matrix_products: bool = True) -> list[Surrogate]:
-        return select(self._model, self._split, True, matrix_products).surrogates
+    def _new_surrogates(self, matrix_products: bool = True) -> list[Surrogate]:
+        return select(self._model, self._split, scalar_products=True, matrix_products=matrix_products).surrogates
+
+    def published_weights(self) -> list[Array]:
+        return [surrogate.published_weights() for surrogate in self.surrogates]
 
     @cached_property
     def main(self) -> Subproblem:
+        """The subproblem of phase 2. Its settings are the surrogates' weights."""
         return Subproblem(self._model, self.surrogates)
 
     @cached_property
@@ -43,81 +59,133 @@ class Bounds:
 
     @cached_property
     def elastic(self) -> Subproblem:
-        return Subproblem(self._model, [self.slacks, Tightening(), *self._select()])
+        """The subproblem of phase 1. Its settings are the slacks', the margins, and the surrogates' weights."""
+        return Subproblem(self._model, [self.slacks, Tightening(), *self._new_surrogates()])
 
     @cached_property
-    def restricted(self) -> tuple[Subproblem, list[Any]]:
-        """The elastic subproblem with one factor of each matrix product held still, and its weights."""
-        fixed, others = Fixed(one_factor_of_each_product(self._model)), self._select(matrix_products=False)
-        weights = [surrogate.published_weights() for surrogate in others]
-        return Subproblem(self._model, [Slacks(self._model), Tightening(), fixed, *others]), weights
+    def restricted(self) -> tuple[Subproblem, list[Array]]:
+        """The elastic subproblem with one factor of each matrix product held still, and its surrogates' weights."""
+        fixed = Fixed(one_factor_of_each_product(self._model))
+        surrogates = self._new_surrogates(matrix_products=False)
+        weights = [surrogate.published_weights() for surrogate in surrogates]
+        return Subproblem(self._model, [Slacks(self._model), Tightening(), fixed, *surrogates]), weights
 
 
-def bounds(context: Context, split: bool) -> Bounds:
-    return context.cached((Bounds, split), lambda: Bounds(context.model, split), per_parameters=True)
+def overestimates(context: Context, split: bool) -> Overestimates:
+    """Return the subproblems of the context's problem, which are built once for each value of the parameters."""
+    return context.cached((Overestimates, split), lambda: Overestimates(context.model, split), per_parameters=True)
 
 
 @stored("motion")
 class Motion(NamedTuple):
-    """What one step hands to the next."""
+    """What one step of descent hands to the next."""
 
     point: Point
+    # The iterate before it.
     previous: Array
-    weights: list[Any]
+    # The weights of each surrogate.
+    weights: list[Array]
+    # How many times the last step to look ahead.
     momentum: float = 0.0
+    # The last subproblem's solution, from which the next takes the sizes of CVXPY's own variables.
     guess: Step | None = None
 
 
 class Move(NamedTuple):
+    """The result of one step of descent. If it failed, the motion's point is the very same object as before."""
+
     motion: Motion
     step: Step
+    # The fall of the merit.
     gain: float
 
 
-def leap(
-    model: Model,
-    point: Point,
-    previous: Array,
-    momentum: float,
-    solve: Callable[[Point], Step],
-    merit: Callable[[Point], float],
-) -> tuple[tuple[Point, Step] | None, float]:
-    """Return a better point and its step, if the subproblem built ahead gives one, and the next momentum."""
-    if momentum == 0:
-        return None, 1.0
-    ahead = model.point(model.clip(point.x + momentum * (point.x - previous)))
-    if model.usable(ahead) and (step := solve(ahead)).found and merit(new := model.point(step.x)) < merit(point):
-        return (new, step), min(momentum * _GROW, _MOST_MOMENTUM)
-    return None, momentum * _SHRINK
+class Candidate(NamedTuple):
+    """A possible next iterate, and the subproblem's solution that it comes from."""
+
+    point: Point
+    step: Step
+
+
+class Iteration(Protocol):
+    """The subproblem and the merit function of one iteration of a phase."""
+
+    def solve(self, at: Point, persist: bool) -> Step:
+        """Solve the subproblem built at a point. With `persist`, a solver that fails is tried again in other ways."""
+
+    def merit(self, at: Point) -> float:
+        """Return what the phase minimises, or infinity at a point that cannot be an iterate."""
 
 
 def descend(
     model: Model,
     motion: Motion,
     surrogates: Sequence[Surrogate],
-    solve: Callable[[Point, bool], Step],
-    merit: Callable[[Point], float],
+    iteration: Iteration,
+    *,
     adapt: bool,
     extrapolate: bool,
-    allowance: float = 0.0,
+    allowed_rise: float = 0.0,
 ) -> Move:
-    """`solve(at, persist)` builds and solves the subproblem. The merit may rise by `allowance` at most."""
-    point, previous, weights, momentum, _ = motion
-    before = merit(point)
-    ahead, momentum = leap(model, point, previous, momentum, lambda at: solve(at, False), merit)
-    if ahead is not None:
-        new, step = ahead
-    else:
-        step = solve(point, True)
-        if not step.found:
-            return Move(motion._replace(momentum=0.0), step, 0.0)
-        # In exact arithmetic the full step descends. A shorter one makes up for an inaccurate solve.
-        trials = (model.point(point.x + 0.5**k * (step.x - point.x) if k else step.x) for k in range(_HALVINGS + 1))
-        new = next((trial for trial in trials if merit(trial) <= before + allowance), point)
-    if adapt:
-        weights = [surrogate.adapt(own, step.x - point.x, step.z) for surrogate, own in zip(surrogates, weights)]
-    return Move(
-        Motion(new, point.x, weights, momentum if extrapolate and new is not point else 0.0, step),
-        step,
-        before - merit(new),
+    """Take the extrapolated step if it lowers the merit, and otherwise the plain one."""
+    point = motion.point
+    before = iteration.merit(point)
+    candidate, momentum = look_ahead(
+        model,
+        point,
+        motion.previous,
+        motion.momentum,
+        solve=lambda at: iteration.solve(at, persist=False),
+        merit=iteration.merit,
     )
+    if candidate is not None:
+        new, step = candidate
+    else:
+        step = iteration.solve(point, persist=True)
+        if not step.found:
+            return Move(motion._replace(momentum=0.0), step, gain=0.0)
+        new = _backtracked(model, point, step, iteration.merit, highest=before + allowed_rise)
+
+    if new is point or not extrapolate:
+        momentum = 0.0
+    weights = adapted_weights(surrogates, motion.weights, point, step) if adapt else motion.weights
+    motion = Motion(point=new, previous=point.x, weights=weights, momentum=momentum, guess=step)
+    return Move(motion, step, gain=before - iteration.merit(new))
+
+
+def look_ahead(
+    model: Model,
+    point: Point,
+    previous: Array,
+    momentum: float,
+    solve: Callable[[Point], Step],
+    merit: Callable[[Point], float],
+) -> tuple[Candidate | None, float]:
+    """Build the subproblem ahead of the point. Return its solution if that is better, and the next momentum."""
+    if momentum == 0:
+        return None, _FIRST_MOMENTUM
+    ahead = model.point(model.clip(point.x + momentum * (point.x - previous)))
+    if model.usable(ahead):
+        step = solve(ahead)
+        if step.found:
+            new = model.point(step.x)
+            if merit(new) < merit(point):
+                return Candidate(new, step), min(momentum * _MOMENTUM_GROWTH, _MOST_MOMENTUM)
+    return None, momentum * _MOMENTUM_SHRINK
+
+
+def _backtracked(model: Model, point: Point, step: Step, merit: Callable[[Point], float], highest: float) -> Point:
+    """Return the end of the longest part of the step whose merit is at most `highest`, or else the point itself."""
+    new = model.point(step.x)
+    if merit(new) <= highest:
+        return new
+    for share in _BACKTRACKS:
+        new = model.point(point.x + share * (step.x - point.x))
+        if merit(new) <= highest:
+            return new
+    return point
+
+
+def adapted_weights(surrogates: Sequence[Surrogate], weights: list[Array], point: Point, step: Step) -> list[Array]:
+    """Return weights under which the surrogates would have overestimated the step from this point less."""
+    return [surrogate.adapt(old, step.x - point.x, step.z) for surrogate, old in zip(surrogates, weights)]

@@ -1,93 +1,222 @@
-"""One iteration of the trust-region method: its subproblems, and the merit function that judges their steps."""
+"""How the trust-region method proposes a step: its subproblems, its penalties and its merit function.
+
+`trust_region` states the method, and says which parts are published.
+"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.sequential.anderson import History
-from scpdecomp.methods.sequential.context import UNJUDGED, Context, Origin, Verdict
-from scpdecomp.methods.sequential.local_model import local_model
+from scpdecomp.methods.sequential.context import UNJUDGED, Context, Optimality, Origin
+from scpdecomp.methods.sequential.convergence import objective_unit
+from scpdecomp.methods.sequential.far_violations import FAR, nothing_set_aside, set_aside
+from scpdecomp.methods.sequential.local_model import QuasiNewtonMemory, local_model
 from scpdecomp.runtime.records import stored
 from scpdecomp.solvers.conic import ROUGH, Outcome
 from scpdecomp.subproblem.convex_model import Quadratic, Step
 from scpdecomp.subproblem.model import Point
 from scpdecomp.subproblem.parts import SlackSetting
 
-# Shares of the promised decrease: to take a step, to keep the radius, and to widen it.
-TAKE, KEEP, WIDEN = 1e-4, 0.25, 0.7
-_STEERING_SHARE = 0.1
-# Multiples of the objective's size: the largest penalty, and the largest multiplier that is believed.
-_PENALTY_RANGE, _MULTIPLIER_RANGE = 1e10, 1e6
-_TIE_BREAK, _LEAST_DAMPING = 1e-6, 1e-3
-_FINEST, _FAR = 1e-12, 1e2
+# Steering. The step must gain this share of the feasibility that could be gained.
+_FEASIBILITY_SHARE = 0.1
+# The model of the merit must fall by this share of the penalised feasibility that the step gains.
+_DESCENT_SHARE = 0.1
+# The first of those tests may fail by this share of the violation, which is the solver's error.
+_STEERING_TOLERANCE = 1e-9
+# The penalty grows by this factor until both hold.
+_PENALTY_GROWTH = 10
+# At this multiple of the objective's size, a penalty leaves the objective below the solver's accuracy.
+_LARGEST_PENALTY = 1e10
+
+# Powell's rule. A penalty is exact if it exceeds its multiplier, and this factor leaves room for that to change.
+_PENALTY_OVER_MULTIPLIER = 1.5
+# An inactive constraint has no multiplier, yet a step may run into it. So each gets this share of the mean penalty.
+_LEAST_PENALTY_SHARE = 1e-2
+# A multiplier above this multiple of the objective's size shows linearized constraints that nearly contradict.
+_LARGEST_MULTIPLIER = 1e6
+
+# A slack below this share of the allowed violation is the solver's error.
+_NEGLIGIBLE_SLACK = 0.1
+# The multiplier of a slack that is truly positive equals its penalty. This share of it will do.
+_SATURATED = 0.95
+
+# The proximal weight, beside the objective's unit, that picks the shortest of equally good steps.
+_TIE_BREAK = 1e-6
+# The proximal weight that follows the ray of an unbounded subproblem a finite way.
+_RAY_PROXIMAL = 1e-3
+# Convexifying adds curvature. The share of the Hessian that is used may fall by this factor after each good step.
+_DAMPING_FALL = 4
+# This share is always used, so that the model stays as strictly convex as it was.
+_LEAST_DAMPING = 1e-3
+
+# The solver's accuracy near the end, where it is asked for all that it can give.
+_FINEST_ACCURACY = 1e-12
+# Above this relative violation, a rough solve is as good as an accurate one.
+_ROUGH_VIOLATION = 1e2 * ROUGH
+# The solver's error in the merit is up to this multiple of its accuracy.
+_SOLVER_NOISE = 10
+# That error is relative to the penalised violation plus this share of the largest penalised constraint.
+_NOISE_SHARE_OF_PENALTY = 1e-2
+# The relative rounding error of the merit.
+_ROUNDING = 1e-14
 
 
 @stored("trust-region state")
 class State(NamedTuple):
-    """`prices` holds the penalty on each elastic violation, and `memory` the quasi-Newton state."""
+    """What one iteration of the trust-region method hands to the next."""
 
     point: Point
     origin: Origin
+    # The half width of the trust region, in multiples of each variable's size.
     radius: float
+    # The penalty on each elastic violation.
     prices: Array
+    # The derivative of the Lagrangian with respect to each mark.
     multipliers: Array
-    weights: list[Any]
+    # The weights of each surrogate.
+    weights: list[Array]
+    # The distance that each row keeps inside the convex matrix inequalities, until a point is feasible.
     margins: Array
-    memory: dict[Any, Any]
+    memory: QuasiNewtonMemory
+    # The number of starts that were given up before this one.
     restarts: int
     # The last step, and whether it met its linearized constraints.
     last: Step | None = None
     met: bool = True
-    # The value and violations of recent iterates, and the share of a convexified Hessian that is used.
+    # The value and the violations of recent iterates, against which a step may be judged.
     recent: tuple[tuple[float, Array], ...] = ()
+    # The share of the convexified Hessian that the last step used.
     damping: float = 1.0
-    verdict: Verdict = UNJUDGED
-    # Iterations in a row that gained nothing above rounding, and whether the solver is asked for all it can give.
+    # The optimality residuals at the point.
+    verdict: Optimality = UNJUDGED
+    # The number of iterations in a row that failed, or promised nothing above the noise.
     idle: int = 0
+    # Whether the solver is asked for all that it can give.
     refining: bool = False
+    # For extrapolation with momentum: the iterate before this one, and the multiple of the last step to look ahead.
     previous: Array = np.zeros(0)
     momentum: float = 0.0
+    # For Anderson's extrapolation.
     history: History = ()
 
 
 class Proposal:
-    def __init__(self, context: Context, state: State, hessian: str) -> None:
-        self.context, self.state, self.local = context, state, local_model(context)
-        self.prices, self._kind = state.prices, hessian
-        self.scale = state.origin.scaling.variables(context.model, state.point.x)
-        self.sizes = state.origin.scaling.constraints
-        self.unit = max(context.floor(state.origin, state.point, state.verdict), 1e-2 * state.verdict.objective_size)
-        self._accuracy = min(context.accuracy, _FINEST) if state.refining else context.accuracy
-        if largest(self.violations(state.point) / self.sizes) > 1e2 * ROUGH and state.met:
-            self._accuracy = max(ROUGH, context.accuracy)
-        # A vanishing proximal term picks the shortest of equally good steps.
-        self._prox = np.zeros(context.model.n)
-        self._prox[self.local.marked] = _TIE_BREAK * self.unit
-        self._prox /= (self.scale * max(state.radius, 1.0)) ** 2
-        self.quadratic: Quadratic | None = None
-        self.elastic, self.damping = False, 1.0
-        self._deferred = np.zeros(context.model.form.cones.rows), np.zeros(len(self.prices))
-        self._units = np.ones(len(self.prices))
-        # The step for feasibility alone, if one was needed.
-        self.restoring: Step | None = None
+    """The subproblem and the merit function of one iteration.
 
-    def solve(self, cost: float = 1.0, y: Array | None = None, at: Point | None = None, persist: bool = False) -> Step:
-        state, subproblem = self.state, self.local.elastic if self.elastic else self.local.boxed
-        own = [SlackSetting(self.prices)] * self.elastic + [
-            state.radius * self.scale,
-            state.margins + self._deferred[0],
-            None,
-        ]
-        units = self._units
+    `propose` settles the penalties, the Hessian and whether the constraints are elastic. They then stay fixed, for
+    the merit and for any further solves that judge or improve the step.
+    """
+
+    def __init__(self, context: Context, state: State, hessian: str) -> None:
+        self.context = context
+        self.state = state
+        self.local = local_model(context)
+        self._hessian_kind = hessian
+
+        # The sizes of the variables, of the elastic constraints and of the objective.
+        self.scale = state.origin.scaling.variables(context.model, state.point.x)
+        self._constraint_sizes = state.origin.scaling.constraints
+        self._unit = objective_unit(state.origin, state.point, state.verdict)
+
+        self.penalties = state.prices
+        self.is_elastic = False
+        self.quadratic: Quadratic | None = None
+        self.damping = 1.0
+        # The step that minimises the violation alone, if steering needed one.
+        self.feasibility_step: Step | None = None
+        self._accuracy = self._first_accuracy()
+        self._prox = self._tie_break()
+        self._far = nothing_set_aside(context.model)
+
+    def _first_accuracy(self) -> float:
+        state = self.state
+        violation = largest(self.violations(state.point) / self._constraint_sizes)
+        if violation > _ROUGH_VIOLATION and state.met:
+            return max(ROUGH, self.context.accuracy)
+        if state.refining:
+            return min(self.context.accuracy, _FINEST_ACCURACY)
+        return self.context.accuracy
+
+    def _tie_break(self) -> Array:
+        prox = np.zeros(self.context.model.n)
+        prox[self.local.marked] = _TIE_BREAK * self._unit
+        return prox / self._longest_step() ** 2
+
+    def _longest_step(self) -> Array:
+        return self.scale * max(self.state.radius, 1.0)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the subproblem is solved too roughly to support a claim of optimality."""
+        return self._accuracy > self.context.accuracy
+
+    def violations(self, point: Point) -> Array:
+        return np.maximum(point.excess[self.context.model.elastic], 0)
+
+    def merit(self, point: Point) -> float:
+        """Return the objective plus the penalised violations."""
+        if not point.finite:
+            return np.inf
+        return point.value + float(self.penalties @ self.violations(point))
+
+    def current_violation(self) -> float:
+        """Return the penalised violation of the iterate."""
+        return self.merit(self.state.point) - self.state.point.value
+
+    def model_violation(self, step: Step) -> float:
+        """Return the penalised violation that a step leaves in the model, ignoring the solver's error."""
+        if not self.is_elastic:
+            return 0.0
+        slacks = self.local.slacks.read(step.v, len(self.penalties))
+        is_large = slacks > _NEGLIGIBLE_SLACK * self.context.feasibility * np.minimum(self._constraint_sizes, 1)
+        is_saturated = self._constraint_multipliers(step) > _SATURATED * self.penalties
+        missed = is_large & is_saturated
+        return float(self.penalties[missed] @ slacks[missed] + self.penalties @ self._far.amounts)
+
+    def noise(self) -> float:
+        """Return the change of merit that the solver's error and rounding can account for."""
+        point = self.state.point
+        merit = self.merit(point)
+        largest_penalty = largest(self.penalties * self._constraint_sizes)
+        size = max(self._unit, _NOISE_SHARE_OF_PENALTY * largest_penalty + merit - point.value)
+        accuracy = min(self._accuracy, self.context.accuracy)
+        return _SOLVER_NOISE * accuracy * size + _ROUNDING * abs(merit)
+
+    def propose(self) -> Step:
+        """Return the step, and set the penalties that make it one of descent for the merit."""
+        state = self.state
+        hessian = self._hessian(state.multipliers)
+        if state.met:
+            self._convexify(hessian, state.last)
+            step = self.solve()
+            if step.found and self._follow_multipliers(step) and self._descends(step):
+                return step
+        return self._elastic_step(hessian)
+
+    def solve(
+        self, *, at: Point | None = None, y: Array | None = None, cost: float = 1.0, persist: bool = False
+    ) -> Step:
+        """Solve the subproblem as it now stands.
+
+        It is built `at` the iterate unless another point is given, and `y` replaces the marks' values there.
+        `cost` multiplies the objective. With `persist`, a solver that fails is tried again in other ways.
+        """
+        state = self.state
+        settings = [state.radius * self.scale, state.margins + self._far.row_shifts, None, *state.weights]
+        subproblem = self.local.elastic if self.is_elastic else self.local.boxed
+        units = self._far.units
+        # A slack in large units has a large cost, which the objective's unit must keep within the solver's range.
+        largest_cost = largest(self.penalties * units * (units > 1))
         step = subproblem.solve(
-            at or state.point,
-            [*own, *state.weights],
+            state.point if at is None else at,
+            [SlackSetting(self.penalties), *settings] if self.is_elastic else settings,
             self.context.solver,
             self._accuracy,
             scale=self.scale,
-            unit=max(self.unit, largest(self.prices * units * (units > 1)) / _FAR**2),
+            unit=max(self._unit, largest_cost / FAR**2),
             cost=cost,
             prox=self._prox,
             quadratic=self.quadratic,
@@ -95,139 +224,104 @@ class Proposal:
             centre=state.point.x,
             guess=state.last,
             persist=persist,
-            sizes=partial(self.local.slacks.write_sizes, units) if self.elastic else None,
+            sizes=partial(self.local.slacks.write_sizes, units) if self.is_elastic else None,
         )
-        return step._replace(value=step.value + float(self.prices @ self._deferred[1])) if self.elastic else step
+        if not self.is_elastic:
+            return step
+        return step._replace(value=step.value + float(self.penalties @ self._far.amounts))
 
-    def _defer(self) -> None:
-        """Set aside, by row and by violation, what is far beyond a step's reach. A solver would call it infeasible."""
-        model, point = self.context.model, self.state.point
-        A, by_row, excess = self.local.elastic.first_order_pattern, np.zeros(model.form.cones.rows), 0 * point.excess
-        slopes = np.abs(self.local.elastic.first_order_values(model.jacobian(point)))
-        reach = A.times(slopes, np.pad(self.scale * max(self.state.radius, 1.0), (0, A.shape[1] - model.n)))
-        reach[A.rows[A.cols >= model.n]] = np.inf
-        at = np.pad(np.append(point.x, point.y), (0, model.form.width - model.n - model.ny))
-        rows, own = model.entry_rows, model.entry_violations
-        excess[model.elastic] = self.violations(point) - _FAR * self.sizes
-        beyond = np.zeros(len(excess))
-        beyond[own] = np.maximum(excess[own] - _FAR * reach[rows], 0)
-        by_row[rows] = beyond[own] * np.sign(model.numbers.b - model.form.A.times(model.numbers.A, at))[rows]
-        # Rows of great size are scaled, as a solver's own scaling is limited.
-        units = np.ones(len(excess))
-        units[own] = np.minimum(np.nan_to_num(reach[rows], posinf=0.0), np.maximum(point.excess[own], 0)) / _FAR
-        self._deferred, self._units = (by_row, beyond[model.elastic]), np.maximum(units[model.elastic], 1.0)
+    def _hessian(self, multipliers: Array) -> Array | None:
+        return self.local.hessian(self._hessian_kind, self.state.point, multipliers, self.state.memory)
 
-    @property
-    def is_rough(self) -> bool:
-        return self._accuracy > self.context.accuracy
+    def _convexify(self, hessian: Array | None, last: Step | None = None) -> None:
+        """Set the subproblem's quadratic term. With the `last` step, it relies on the constraints that were active."""
+        if hessian is None:
+            return
+        jacobian = self.context.model.jacobian(self.state.point)
+        quadratic = self.local.curvature.convexified(hessian, self.scale, self._unit, last, jacobian)
+        self.damping = max(quadratic.fit, self.state.damping / _DAMPING_FALL, _LEAST_DAMPING)
+        self.quadratic = quadratic.times(self.damping)
 
-    def solve_at(self, at: Point) -> Step:
-        return self.solve(at=at)
+    def _constraint_multipliers(self, step: Step) -> Array:
+        """Return the size of each elastic constraint's multiplier, which is the least penalty that is exact."""
+        return self.local.slacks.prices(step.z, len(self._constraint_sizes))
 
-    def violations(self, point: Point) -> Array:
-        return np.maximum(point.excess[self.context.model.elastic], 0)
+    def _objective_size(self) -> float:
+        return max(self.state.origin.scaling.objective, self._unit)
 
-    def merit(self, point: Point) -> float:
-        return point.value + float(self.prices @ self.violations(point)) if point.finite else np.inf
-
-    def noise(self) -> float:
-        """Return the change of merit that the solver's tolerance and rounding can account for."""
-        point = self.state.point
-        size = max(self.unit, 1e-2 * largest(self.prices * self.sizes) + self.merit(point) - point.value)
-        return 10 * min(self._accuracy, self.context.accuracy) * size + 1e-14 * abs(self.merit(point))
-
-    def missed(self, step: Step) -> float:
-        """Return the priced violation that a step leaves in the model, ignoring the solver's tolerance."""
-        if not self.elastic:
-            return 0.0
-        slack = self.local.slacks.read(step.v, len(self.prices))
-        real = slack > 0.1 * self.context.feasibility * np.minimum(self.sizes, 1)
-        real &= self.local.slacks.prices(step.z, len(slack)) > 0.95 * self.prices
-        return float(self.prices[real] @ slack[real] + self.prices @ self._deferred[1])
-
-    def _curve(self, hessian: Array | None, last: Step | None = None) -> None:
-        if hessian is not None:
-            jacobian = self.context.model.jacobian(self.state.point)
-            quadratic = self.local.curvature.convexified(hessian, self.scale, self.unit, last, jacobian)
-            self.damping = max(quadratic.fit, self.state.damping / 4, _LEAST_DAMPING)
-            self.quadratic = quadratic.times(self.damping)
-
-    def step(self) -> Step:
-        """Return the step, and set the prices that make it one of descent."""
-        model, state = self.context.model, self.state
-        hessian = self.local.hessian(self._kind, state.point, state.multipliers, state.memory)
-        if state.met:
-            self._curve(hessian, state.last)
-            step = self.solve()
-            if step.found and self._price(step):
-                return step
-        if hessian is not None and (self.quadratic is None or self.quadratic.stiffness is not None):
-            # That model is convex only where the constraints that were active still are.
-            self._curve(hessian)
-        self.elastic, self._accuracy = True, min(self._accuracy, self.context.accuracy)
-        self.prices = max(largest(state.prices * self.sizes), state.origin.scaling.objective * state.met) / self.sizes
-        self._defer()
-        first, step = self.prices, self._steer()
-        if step.found and hessian is not None and self.prices is not first and self.missed(step) > 0:
-            # The multipliers of violated constraints grow with the penalty, and so does their curvature.
-            self._curve(self.local.hessian(self._kind, state.point, model.mark_multipliers(step.z), state.memory))
-            step = again if (again := self.solve()).found else step
-        return step
-
-    def _price(self, step: Step) -> bool:
-        """Price each constraint above its own multiplier, as Powell does. Return whether the step then descends."""
-        state = self.state
-        wanted = 1.5 * self.local.slacks.prices(step.z, len(self.sizes))
-        if largest(wanted * self.sizes) > _MULTIPLIER_RANGE * max(state.origin.scaling.objective, self.unit):
+    def _follow_multipliers(self, step: Step) -> bool:
+        """Set each penalty above its multiplier, as Powell does. Return False if those are too large to believe."""
+        sizes = self._constraint_sizes
+        needed = _PENALTY_OVER_MULTIPLIER * self._constraint_multipliers(step)
+        if largest(needed * sizes) > _LARGEST_MULTIPLIER * self._objective_size():
             return False
-        # An inactive constraint has no multiplier, yet a step may run into it.
-        wanted += 1e-2 * max(float(np.mean(wanted * self.sizes)) if len(wanted) else 0.0, self.unit) / self.sizes
-        self.prices = np.maximum(wanted, np.sqrt(wanted * state.prices))
-        # From a feasible point, only the solver's error can keep a step from descending.
-        return self.context.feasible(state.point) or step.value <= self.merit(state.point) + self.noise()
+        mean = float(np.mean(needed * sizes)) if len(needed) else 0.0
+        needed += _LEAST_PENALTY_SHARE * max(mean, self._unit) / sizes
+        # A penalty rises at once, and falls by the geometric mean with its last value.
+        self.penalties = np.maximum(needed, np.sqrt(needed * self.state.prices))
+        return True
+
+    def _descends(self, step: Step) -> bool:
+        """Whether the model of the merit falls. From a feasible point, only the solver's error can prevent that."""
+        point = self.state.point
+        return self.context.feasible(point) or step.value <= self.merit(point) + self.noise()
+
+    def _elastic_step(self, hessian: Array | None) -> Step:
+        """Let the linearized constraints be missed under one common penalty, and steer that."""
+        state = self.state
+        if self.quadratic is None or self.quadratic.stiffness is not None:
+            # A Hessian with stiffness is convex only where the constraints that were active still are.
+            self._convexify(hessian)
+        self.is_elastic = True
+        self._accuracy = min(self._accuracy, self.context.accuracy)
+        self._far = set_aside(self.local.elastic, state.point, self._longest_step(), self._constraint_sizes)
+
+        penalty = largest(state.prices * self._constraint_sizes)
+        if state.met:
+            # The last penalties followed multipliers, which may all be small.
+            penalty = max(penalty, state.origin.scaling.objective)
+        first_penalties = penalty / self._constraint_sizes
+        self.penalties = first_penalties
+        step = self._steer()
+
+        have_grown = self.penalties is not first_penalties
+        if step.found and hessian is not None and have_grown and self.model_violation(step) > 0:
+            # The multipliers of violated constraints grow with the penalty, and so does their curvature.
+            self._convexify(self._hessian(self.context.model.mark_multipliers(step.z)))
+            revised = self.solve()
+            if revised.found:
+                return revised
+        return step
 
     def _steer(self) -> Step:
-        point, step = self.state.point, self.solve(persist=True)
-        limit = _PENALTY_RANGE * max(self.state.origin.scaling.objective, self.unit)
+        """Raise the penalty until the step meets the steering rules of Byrd, Nocedal and Waltz."""
+        step = self.solve(persist=True)
         if step.outcome is Outcome.UNBOUNDED:
             # Follow the ray a finite way. The true problem then shows whether the penalty was just too low.
-            self._prox = np.maximum(self._prox, 1e-3 * self.unit / self.scale**2)
+            self._prox = np.maximum(self._prox, _RAY_PROXIMAL * self._unit / self.scale**2)
             step = self.solve(persist=True)
-        while step.found and (missed := self.missed(step)) > 0:
-            restoring = self.solve(cost=0.0, persist=True)
-            if not restoring.found:
+
+        while step.found and self.model_violation(step) > 0:
+            feasibility_step = self.solve(cost=0.0, persist=True)
+            if not feasibility_step.found:
                 break
-            self.restoring, least, current = restoring, self.missed(restoring), self.merit(point) - point.value
-            enough = current - missed >= _STEERING_SHARE * (current - least) - 1e-9 * current
-            descends = self.merit(point) - step.value >= _STEERING_SHARE * (current - missed)
-            if largest(self.prices * self.sizes) >= limit or (least > 0 and enough and descends):
+            self.feasibility_step = feasibility_step
+            if self._meets_steering_rules(step, feasibility_step):
                 break
-            self.prices = 10 * self.prices
+            if largest(self.penalties * self._constraint_sizes) >= _LARGEST_PENALTY * self._objective_size():
+                break
+            self.penalties = _PENALTY_GROWTH * self.penalties
             step = self.solve(persist=True)
         return step
 
-    def attempt(self, step: Step, interior: bool) -> tuple[Point, float]:
-        """Return where the step leads, and the share of its promise that the full step keeps."""
-        model, point, noise = self.context.model, self.state.point, self.noise()
-        before, new = self.merit(point), model.point(step.x)
-        promised = max(before - step.value, 0)
-
-        def ratio(at: Point, reference: float = before, length: float = 1.0) -> float:
-            return (reference - self.merit(at) + noise) / (length * promised + noise)
-
-        # A step may lose to the last iterate if it beats one before it: good steps along curved constraints often do.
-        worst = max([before, *(value + self.prices @ own for value, own in self.state.recent)])
-        if ratio(new) < KEEP <= ratio(new, worst) and not self.elastic and model.usable(new):
-            return new, KEEP
-        if ratio(new) < (KEEP if interior else WIDEN) and new.finite:
-            correction = self.solve(y=point.y + new.y - model.predict(point, new.x))
-            if correction.found and self.merit(corrected := model.point(correction.x)) < self.merit(new):
-                new = corrected
-        if ratio(new) >= TAKE and model.usable(new):
-            return new, ratio(new)
-        # Part of a step costs no further solve.
-        for length in (0.5, 0.25, 0.1):
-            new = model.point(point.x + length * (step.x - point.x))
-            if promised > noise and ratio(new, length=length) >= KEEP and model.usable(new):
-                return new, -np.inf
-        return point, -np.inf
+    def _meets_steering_rules(self, step: Step, feasibility_step: Step) -> bool:
+        """Whether a step that misses the linearized constraints will do, by rules (a) to (c) of `trust_region`."""
+        least = self.model_violation(feasibility_step)
+        can_be_met = not least > 0
+        if can_be_met:
+            return False
+        current = self.current_violation()
+        gained = current - self.model_violation(step)
+        gains_feasibility = gained >= _FEASIBILITY_SHARE * (current - least) - _STEERING_TOLERANCE * current
+        descends = self.merit(self.state.point) - step.value >= _DESCENT_SHARE * gained
+        return gains_feasibility and descends
