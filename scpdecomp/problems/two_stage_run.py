@@ -177,6 +177,7 @@ class Run:
             )
         engine = self._call.engine(self._solves_linear_programs(entry))
         quiet = Options(tol=min(options.feasibility, TOLERANCE), seed=options.seed)
+        node = self._tree.nodes[1]
         return ScenarioBlocks(
             FirstStage(first_model),
             second.bind,
@@ -185,7 +186,8 @@ class Run:
             engine,
             options,
             start[: first_model.n],
-            start[self._tree.nodes[1].first],
+            start[node.first],
+            start[node.columns(node.own)],
             nearest=lambda theta, x, y: stages.nearest.solve(engine.conic, quiet, theta, x, y),
             pinned=lambda theta, x, y: stages.pinned.solve(engine.conic, quiet, theta, x, y),
         )

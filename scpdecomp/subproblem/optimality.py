@@ -38,6 +38,32 @@ class Residuals(NamedTuple):
         return largest(self.slopes / np.maximum(self.terms, floor))
 
 
+class Lagrangian(NamedTuple):
+    """The conic form's Lagrangian at a vector ``[x, y, aux]``, with the marks' values y as variables of their own."""
+
+    value: float
+    gradient: Array
+    # The multipliers, without those of the bounds.
+    z: Array
+    # The quadratic objective's part of the gradient.
+    Pv: Array
+
+
+def lagrangian_at(model: Model, v: Array, multipliers: Array, cost: float = 1.0) -> Lagrangian:
+    """Return the Lagrangian, in which `cost` multiplies the objective.
+
+    A bound on one variable needs no multiplier: it limits how far that variable can follow its gradient.
+    """
+    form = model.form
+    numbers = model.numbers
+    z = multipliers.copy()
+    z[model.bound_rows] = 0
+    Pv = cost * form.P.times(numbers.P, v)
+    slack = numbers.b - form.A.times(numbers.A, v)
+    value = cost * (numbers.q @ v + numbers.offset) + Pv @ v / 2 - z @ slack
+    return Lagrangian(value, cost * numbers.q + Pv + form.A.transposed_times(numbers.A, z), z, Pv)
+
+
 def residuals(
     model: Model,
     point: Point,
@@ -56,16 +82,10 @@ def residuals(
     numbers = model.numbers
     jacobian = model.jacobian(point) if slopes is None else slopes
 
-    # A bound on one variable needs no multiplier: it limits how far that variable can follow its gradient.
-    z = step.z.copy()
-    z[model.bound_rows] = 0
-
     # The Lagrangian and its gradient, at the step's end.
     v = np.concatenate([step.x, model.predict(point, step.x), step.aux])
-    Pv = cost * form.P.times(numbers.P, v)
-    slack = numbers.b - form.A.times(numbers.A, v)
-    lagrangian = cost * (numbers.q @ v + numbers.offset) + Pv @ v / 2 - z @ slack
-    gradient = _chain_rule(model, cost * numbers.q + Pv + form.A.transposed_times(numbers.A, z), jacobian)
+    lagrangian, gradient_in_v, z, Pv = lagrangian_at(model, v, step.z, cost)
+    gradient = _chain_rule(model, gradient_in_v, jacobian)
     gradient[: model.n] += correction
 
     reach, sizes = _reach_and_sizes(model, step, scale, gradient)

@@ -130,6 +130,15 @@ def test_stages_leave_a_maximum(method, stage):
     assert (result.status, result.value) == ("converged", pytest.approx(-2 if stage == "first" else -3, rel=1e-3))
 
 
+@pytest.mark.parametrize("stage", ["first", "second"])
+def test_the_barrier_method_leaves_an_inflection(stage):
+    x, y, gain = at_zero(bounds=[-1, 1]), at_zero(bounds=[-1, 1]), cp.Parameter(nonneg=True)
+    first, second = (x * x * x, gain * y**2) if stage == "first" else (x**2, gain * y * y * y)
+    problem = scp.TwoStage(cp.Problem(cp.Minimize(first)), cp.Problem(cp.Minimize(second)), {gain: [0.5, 1.5]})
+    result = problem.solve("barrier")
+    assert (result.status, result.value) == ("converged", pytest.approx(-1, rel=1e-3))
+
+
 def test_a_strict_minimum_costs_one_factorisation_and_no_trial(monkeypatch):
     shifts = []
     is_definite = saddles._Stiffened.is_definite

@@ -180,7 +180,9 @@ class Barrier(ScenarioMethod[State]):
         mu = self.mu / first.units.objective if self.mu else _FIRST_MU * sizes.second
 
         smoothing = self._smoothing(blocks, sizes)
-        branches, sums = smoothing.solve_all(lambda k: smoothing.cold_start(k, x, mu, blocks.second_start[blocks.own]))
+        branches, sums = smoothing.solve_all(
+            lambda k: smoothing.cold_start(k, x, mu, blocks.scenario_starts[k, blocks.own])
+        )
         state = State(
             x=x,
             z=np.zeros(first.form.cones.rows),
@@ -315,8 +317,6 @@ class Barrier(ScenarioMethod[State]):
         report = dataclasses.replace(self.finish(blocks, state).report, z=proposal.z, details=_details(state))
         report.stationarity = stationarity(blocks, master, proposal, state.branches) / size
         if report.feasible and report.stationarity <= blocks.tol:
-            # Newton's method has checked the inertia in each scenario, and in the master problem.
-            report.is_minimum = True
             claim_optimal(report, size, blocks.tol, "The optimality conditions hold.")
         return report
 

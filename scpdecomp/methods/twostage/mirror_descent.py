@@ -86,6 +86,8 @@ class Progress(NamedTuple):
     steps: int = 0
     # The mean of the sampled costs: the paper's f hat.
     value: float = 0.0
+    # The feasible point from which the geometry took its size. Format 1 lacks it.
+    typical: Array | None = None
 
 
 @dataclass
@@ -140,13 +142,13 @@ class MirrorDescent(ScenarioMethod[State]):
             require_number("step_size", self.step_size, above=0.0)
 
     def start(self, blocks: ScenarioBlocks) -> tuple[State, Report]:
-        x = blocks.convex_start()
+        typical = x = blocks.convex_start()
         run = self._new_run(blocks, x)
         is_euclidean = run.geometry.order == 2
         keeps_users_start = is_euclidean and not np.isnan(blocks.start).any()
         if run.geometry.centre is not None and not keeps_users_start:
             x = run.geometry.centre
-        progress = Progress(x=x, origin=x, reach=_first_reach(blocks, run.geometry, x), mean=x)
+        progress = Progress(x=x, origin=x, reach=_first_reach(blocks, run.geometry, x), mean=x, typical=typical)
         return State(run, progress), nowhere(x)
 
     def step(self, blocks: ScenarioBlocks, state: State) -> tuple[State, Report]:
@@ -158,7 +160,7 @@ class MirrorDescent(ScenarioMethod[State]):
             step = _constant_step(run, progress, gradient, _scaled_step_size(blocks, self.step_size))
         progress = self._averaged(run, progress, step, cost)  # (4.76)
 
-        details = {"gamma": step.gamma, "samples": progress.steps * run.batch}
+        details = {"gamma": step.gamma, "samples": min(progress.steps * run.batch, run.samples)}
         report = Report(progress.mean, progress.value, violation=0.0, feasible=True, details=details)
         if largest(progress.x) > ENDLESS * (blocks.extent + largest(progress.origin)):
             report = ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
@@ -204,6 +206,7 @@ class MirrorDescent(ScenarioMethod[State]):
             squares=step.earlier_squares + effective_gradient**2,
             steps=steps,
             value=progress.value + (cost - progress.value) / counted,
+            typical=progress.typical,
         )
 
     def _validate(self, blocks: ScenarioBlocks, run: Run, x: Array, details: dict[str, float]) -> Report:
@@ -223,7 +226,8 @@ class MirrorDescent(ScenarioMethod[State]):
 
     def resume(self, blocks: ScenarioBlocks, saved: Progress) -> State:
         blocks.start = saved.origin
-        return State(self._new_run(blocks, blocks.convex_start()), saved)
+        typical = blocks.convex_start() if saved.typical is None else saved.typical
+        return State(self._new_run(blocks, typical), saved)
 
     def finish(self, blocks: ScenarioBlocks, state: State) -> Decision:
         """Return the evaluated answer. A run that was cut short gets a quick estimate."""

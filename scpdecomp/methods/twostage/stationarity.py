@@ -13,6 +13,7 @@ from scpdecomp.methods.twostage.master import Master, Proposal
 from scpdecomp.solvers.newton.scaling import longest
 from scpdecomp.structure.scenarios.blocks import ScenarioBlocks
 from scpdecomp.structure.scenarios.smoothing import Branch
+from scpdecomp.subproblem.optimality import lagrangian_at
 
 # A scalar multiplier falls by at most this share, so that it does not cut short the step of the others.
 _LARGEST_FALL = 0.999
@@ -76,23 +77,12 @@ def _first_stage_residuals(
     """Return the first stage's dual residuals in x and in the auxiliary variables, and its complementarity."""
     model = blocks.first.model
     point = master.point
-    form = model.form
-    numbers = model.numbers
-    # A bound needs no multiplier: it limits how far its variable can follow the gradient.
-    z = proposal.z.copy()
-    z[model.bound_rows] = 0
-
-    # The conic form's variables are x, the marks' values and the auxiliary variables.
-    v = np.concatenate([point.x, point.y, proposal.auxiliary])
-    Pv = form.P.times(numbers.P, v)
-    slack = numbers.b - form.A.times(numbers.A, v)
-    lagrangian = (numbers.q + Pv / 2) @ v + numbers.offset - z @ slack
-    gradient = numbers.q + Pv + form.A.transposed_times(numbers.A, z)
-    direct, in_marks, in_auxiliary = np.split(gradient, [model.n, model.n + model.ny])
+    lagrangian = lagrangian_at(model, np.concatenate([point.x, point.y, proposal.auxiliary]), proposal.z)
+    direct, in_marks, in_auxiliary = np.split(lagrangian.gradient, [model.n, model.n + model.ny])
 
     in_x = direct + model.adjoint(point, in_marks)
     in_x[blocks.where] += recourse_gradient
     lower, upper = model.bounds()
     room = np.minimum(master.scale, np.where(in_x > 0, point.x - lower, upper - point.x))
     auxiliary_sizes = np.maximum(np.abs(proposal.auxiliary), _LEAST_AUXILIARY)
-    return largest(in_x * room), largest(in_auxiliary * auxiliary_sizes), abs(point.value - lagrangian)
+    return largest(in_x * room), largest(in_auxiliary * auxiliary_sizes), abs(point.value - lagrangian.value)

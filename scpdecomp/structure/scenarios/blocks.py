@@ -95,6 +95,7 @@ class ScenarioBlocks(Blocks):
         options: Options,
         start: Array,
         second_start: Array,
+        scenario_starts: Array,
         nearest: LocalSolver,
         pinned: LocalSolver,
     ) -> None:
@@ -103,6 +104,8 @@ class ScenarioBlocks(Blocks):
         self.second = second
         self.source = source
         self.second_start = second_start
+        # A row for each of this rank's scenarios. They differ only when a run starts again from a point that it found.
+        self.scenario_starts = scenario_starts
         self.nearest = nearest
         self.pinned = pinned
         self.model = self.second(self.source.pilot)

@@ -104,3 +104,16 @@ def test_the_value_comes_from_fresh_samples():
 def test_infeasible_recourse_names_the_method_for_it():
     result = random_convex(1, "linear")[0].solve("mirror-descent")
     assert result.status == "solver_error" and "l-shaped" in result.message
+
+
+def test_the_entropy_distance_resumes_exactly_off_a_simplex(tmp_path):
+    def solve(**options):
+        stock, missing, demand = cp.Variable(2, bounds=[0, 9]), cp.Variable(2, nonneg=True), cp.Parameter(2)
+        second = cp.Problem(cp.Minimize(cp.sum_squares(missing)), [stock + missing >= demand])
+        problem = scp.TwoStage(cp.Problem(cp.Minimize(cp.sum(stock))), second, {demand: [[2, 5], [4, 1], [3, 6]]})
+        return problem.solve("mirror-descent", distance="entropy", samples=50, batch=4, **options)
+
+    unbroken = solve()
+    assert solve(checkpoint=tmp_path / "run", max_iters=3).iterations == 3
+    assert solve(checkpoint=tmp_path / "run").value == unbroken.value
+    assert unbroken.history[-1].details["samples"] == 50
