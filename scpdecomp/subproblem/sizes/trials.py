@@ -8,12 +8,18 @@ from scpdecomp.arrays import Array, Indices, largest
 from scpdecomp.subproblem.derivatives.outside import OutsideKernel
 from scpdecomp.subproblem.sizes.votes import bits
 
-# An input without a value, or at zero, is tried at this share of its size. It then moves by up to the second share.
-_TRIAL_VALUE, _TRIAL_STEP = 0.7, 0.1
-# An input is of its natural size if it changes some value by a share between these.
-_FELT, _VIOLENT = 1e-2, 10.0
-# The search for that size goes over so many powers of ten, for so many inputs.
-_MOST_DECADES, _MOST_SEARCHED = 15, 30
+# An input without a value, or at zero, is tried at this share of its size.
+_TRIAL_VALUE = 0.7
+# The inputs then move by up to this share of their sizes.
+_TRIAL_STEP = 0.1
+# An input is too small unless it changes some value by this share.
+_LEAST_EFFECT = 1e-2
+# It is too large if it changes a value by more than this share.
+_MOST_EFFECT = 10.0
+# The search for a size between those goes over this many powers of ten.
+_MOST_DECADES = 15
+# Each search costs calls of the function, and so only this many of its arguments get one.
+_MOST_SEARCHED = 30
 
 
 class Trial(NamedTuple):
@@ -23,50 +29,62 @@ class Trial(NamedTuple):
     values: Array
     varies: Array
 
-    def _centre(self, sizes: Array) -> Array:
-        return np.where(self.varies & ~(np.abs(self.values) > 0), _TRIAL_VALUE * sizes, self.values)
+    @property
+    def is_blind(self) -> Array:
+        """A mask of the varying inputs whose value does not show their size, since it is zero or unknown."""
+        return self.varies & ~(np.abs(self.values) > 0)
 
     def value_sizes(self, input_bits: Array) -> Array:
         """Return the bits of the values, or of their change over the inputs' sizes if that is more."""
-        sizes = 2.0**input_bits
-        centre = self._centre(sizes)
-        value = self.kernel.value(centre)
-        change = (self.kernel.value(centre + self._step(sizes)) - value) / _TRIAL_STEP
+        value, change = self._value_and_change(input_bits)
         return bits(np.fmax(np.abs(value), np.abs(change)))
 
-    def feels(self, input_bits: Array) -> bool:
+    def responds_to(self, input_bits: Array) -> bool:
         """Whether inputs of these sizes change the values by a share that shows."""
-        sizes = 2.0**input_bits
-        centre = self._centre(sizes)
-        value = self.kernel.value(centre)
-        change = (self.kernel.value(centre + self._step(sizes)) - value) / _TRIAL_STEP
-        return bool(largest(change) >= _FELT * largest(value))
-
-    def _step(self, sizes: Array) -> Array:
-        return _TRIAL_STEP * sizes * self.varies * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
+        value, change = self._value_and_change(input_bits)
+        return bool(largest(change) >= _LEAST_EFFECT * largest(value))
 
     def input_sizes(self, input_bits: Array, is_known: Array) -> Array:
         """Complete the inputs' bits. Those that still cannot be told get minus infinity."""
         found = np.where(is_known, input_bits, -np.inf)
         centre = self._centre(2.0**found)
         base = self.kernel.value(centre)
-        columns = [column for column in self.kernel.reads_by_argument() if not is_known[column].any()]
+        unknown_arguments = [inputs for inputs in self.kernel.reads_by_argument() if not is_known[inputs].any()]
         if np.isfinite(base).all() and base.any():
-            for column in columns[:_MOST_SEARCHED]:
-                found[column] = self._felt_at(centre, base, column)
+            for inputs in unknown_arguments[:_MOST_SEARCHED]:
+                found[inputs] = self._natural_size(centre, base, inputs)
         return found
 
-    def _felt_at(self, centre: Array, base: Array, column: Indices) -> float:
-        def change(size: float) -> float:
+    def _centre(self, sizes: Array) -> Array:
+        """Return the point at which the function is tried."""
+        return np.where(self.is_blind, _TRIAL_VALUE * sizes, self.values)
+
+    def _value_and_change(self, input_bits: Array) -> tuple[Array, Array]:
+        """Return the values at the centre, and their change over the inputs' sizes as a short step predicts it."""
+        sizes = 2.0**input_bits
+        centre = self._centre(sizes)
+        # Steps of uneven length are unlikely to cancel one another.
+        step = _TRIAL_STEP * sizes * self.varies * np.random.default_rng(0).uniform(0.5, 1.0, len(sizes))
+        value = self.kernel.value(centre)
+        change = (self.kernel.value(centre + step) - value) / _TRIAL_STEP
+        return value, change
+
+    def _natural_size(self, centre: Array, base: Array, inputs: Indices) -> float:
+        """Return the bits of the step in these inputs that has a moderate effect on the values `base`."""
+
+        def effect_of(size: float) -> float:
             moved = centre.copy()
-            moved[column] += size
+            moved[inputs] += size
             return largest((self.kernel.value(moved) / base - 1)[base != 0])
 
-        size, first = 1.0, change(1.0)
-        is_too_small = first < _FELT
-        for _ in range(_MOST_DECADES):
-            share = first if size == 1 else change(size)
-            if share >= _FELT if is_too_small else share <= _VIOLENT:
+        size = 1.0
+        effect = effect_of(size)
+        searches_upwards = effect < _LEAST_EFFECT
+        for decade in range(_MOST_DECADES):
+            if decade:
+                size *= 10.0 if searches_upwards else 0.1
+                effect = effect_of(size)
+            is_moderate = effect >= _LEAST_EFFECT if searches_upwards else effect <= _MOST_EFFECT
+            if is_moderate:
                 return float(bits(size))
-            size *= 10.0 if is_too_small else 0.1
         return -np.inf

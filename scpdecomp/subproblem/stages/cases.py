@@ -7,9 +7,20 @@ from scpdecomp.arrays import Array, Indices
 
 
 class Cases(NamedTuple):
-    """This rank's part of `size` weighted scenarios.
+    """This rank's part of a set of weighted scenarios.
 
-    `numbers` names them, `places` counts them among all, and ``thetas(span)`` gives the parameters of some.
+    Attributes
+    ----------
+    numbers
+        The numbers by which the source knows these scenarios.
+    places
+        Their positions within the set.
+    weights
+        What multiplies their costs.
+    size
+        How many scenarios the set has on all ranks.
+    thetas
+        Returns the parameters of a slice of this rank's scenarios, with a row for each.
     """
 
     numbers: Indices
@@ -19,11 +30,12 @@ class Cases(NamedTuple):
     thetas: Callable[[slice], Array]
 
     def slabs(self, size: int) -> Iterator[slice]:
+        """Cut this rank's scenarios into slices of at most this size."""
         return (slice(first, first + size) for first in range(0, len(self.numbers), size))
 
 
 class Source(Protocol):
-    """`whole` is the problem's own set of scenarios, or the sample that stands for its distribution."""
+    """The scenarios of a problem: a finite set, or a distribution from which to draw."""
 
     is_finite: bool
     samples: int | None
@@ -31,7 +43,8 @@ class Source(Protocol):
     pilot: Array
 
     @property
-    def whole(self) -> Cases: ...
+    def whole(self) -> Cases:
+        """All of a finite set, or the sample that stands for the distribution."""
 
     def draw(self, stream: int, first: int, count: int, spread: bool = False) -> Cases:
         """Return samples `first` to ``first + count`` of a stream. With `spread`, finite scenarios are stratified."""
