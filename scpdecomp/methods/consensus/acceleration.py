@@ -1,4 +1,13 @@
-"""Anderson's method for a fixed-point iteration whose vector is spread over the ranks."""
+"""Anderson acceleration (type II) of a fixed-point iteration ``u <- F(u)`` whose vector is spread over the ranks.
+
+F(u) is the *image* of u, and ``g = F(u) - u`` its residual. With the recent changes of the images in the columns of dF,
+and those of the residuals in dG, the next point is
+
+    F(u) - dF c,   where c minimises |g - dG c|.
+
+Three safeguards apply. The extrapolation's length is limited, it is skipped if it opposes the residual, and it is taken
+back if the next residual is much larger.
+"""
 
 import math
 from typing import NamedTuple
@@ -8,47 +17,90 @@ import numpy as np
 from scpdecomp.arrays import Array
 from scpdecomp.structure.blocks import Blocks
 
-_DEPTH, _RIDGE = 15, 1e-10
-# Multiples of the last residual: by which the next may grow, and the longest extrapolation.
-_GROWTH, _FARTHEST = 2.0, 100.0
+_DEPTH = 15  # The number of past changes that are kept.
+_RIDGE = 1e-10  # Keeps the normal equations solvable when the changes are nearly dependent.
+_ALLOWED_GROWTH = 2.0  # An extrapolation is taken back if the residual grows by more than this factor.
+_TINY = 1e-300  # Guards a division by zero.
+
+# The radius is the longest extrapolation, in multiples of the residual's norm. It adapts like a trust region's.
+_FIRST_RADIUS = 10.0
+_LEAST_RADIUS = 1.0
+_LARGEST_RADIUS = 100.0
+_RADIUS_GROWTH = 2  # After an extrapolation that it cut short.
+_RADIUS_SHRINKAGE = 4  # After one that was taken back.
 
 
-class Memory(NamedTuple):
-    """Differences of recent images and of their residuals. `image` and `residual` are the last, of this `size`."""
+class AndersonMemory(NamedTuple):
+    """The recent changes of the images and of the residuals, and the last of each."""
 
-    images: tuple[Array, ...] = ()
-    residuals: tuple[Array, ...] = ()
+    image_changes: tuple[Array, ...] = ()
+    residual_changes: tuple[Array, ...] = ()
     image: Array | None = None
     residual: Array | None = None
-    size: float = math.inf
-    extrapolated: bool = False
-    reach: float = 10.0
+    residual_norm: float = math.inf
+    has_extrapolated: bool = False
+    radius: float = _FIRST_RADIUS
 
-    def shifted(self) -> "Memory":
-        """The differences stay true when a constant is added to the map."""
-        return Memory(self.images, self.residuals, reach=self.reach)
+    def shifted(self) -> "AndersonMemory":
+        """Return what stays true when a constant is added to F: the changes, but not the last image."""
+        return AndersonMemory(self.image_changes, self.residual_changes, radius=self.radius)
 
 
-def accelerated(blocks: Blocks, memory: Memory, point: Array, image: Array) -> tuple[Array, Memory, bool]:
-    """Return the next point, the memory, and whether this point was kept. One that made things worse is not."""
-    residual, (images, residuals, last_image, last_residual, *_) = image - point, memory
-    if last_image is not None and last_residual is not None:
-        images, residuals = (*images, image - last_image)[-_DEPTH:], (*residuals, residual - last_residual)[-_DEPTH:]
-    rows = np.array([*residuals, residual])
+def accelerate(
+    blocks: Blocks, memory: AndersonMemory, point: Array, image: Array
+) -> tuple[Array, AndersonMemory, bool]:
+    """Return the next point, the new memory, and whether `point` is accepted.
+
+    If it is not, the next point is the image from which `point` was extrapolated. This takes up to two reductions.
+    """
+    residual = image - point
+    image_changes = memory.image_changes
+    residual_changes = memory.residual_changes
+    if memory.image is not None and memory.residual is not None:
+        image_changes = (*image_changes, image - memory.image)[-_DEPTH:]
+        residual_changes = (*residual_changes, residual - memory.residual)[-_DEPTH:]
+
+    rows = np.array([*residual_changes, residual])
     gram = blocks.sum(len(rows) ** 2, lambda: [rows @ rows.T]).reshape(len(rows), -1)
-    size = math.sqrt(gram[-1, -1])
-    if memory.extrapolated and last_image is not None and not size <= _GROWTH * memory.size:
-        return last_image, memory._replace(extrapolated=False, reach=max(memory.reach / 4, 1.0)), False
-    if not residuals or not size > 0:
-        return image, Memory(images, residuals, image, residual, size, reach=memory.reach), True
-    norms = np.sqrt(gram.diagonal()[:-1]) + 1e-300
-    system = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
-    step = -(np.linalg.solve(system, gram[:-1, -1] / norms) / norms) @ np.array(images)
-    squares, along = blocks.sum(2, lambda: [step @ step, step @ residual]).tolist()
-    length = math.sqrt(squares)
-    # A step against the iteration's own direction leads to a saddle point.
-    if along < -(size**2):
-        return image, Memory(images, residuals, image, residual, size, reach=memory.reach), True
-    share = min(1.0, memory.reach * size / max(length, 1e-300))
-    reach = min(2 * memory.reach, _FARTHEST) if share < 1 else memory.reach
-    return image + share * step, Memory(images, residuals, image, residual, size, True, reach), True
+    residual_norm = math.sqrt(gram[-1, -1])
+
+    is_acceptable = residual_norm <= _ALLOWED_GROWTH * memory.residual_norm
+    if memory.has_extrapolated and memory.image is not None and not is_acceptable:
+        radius = max(memory.radius / _RADIUS_SHRINKAGE, _LEAST_RADIUS)
+        return memory.image, memory._replace(has_extrapolated=False, radius=radius), False
+
+    memory = AndersonMemory(
+        image_changes=image_changes,
+        residual_changes=residual_changes,
+        image=image,
+        residual=residual,
+        residual_norm=residual_norm,
+        radius=memory.radius,
+    )
+    if residual_changes and residual_norm > 0:
+        step = -_least_squares(gram) @ np.array(image_changes)
+        image, memory = _extrapolate(blocks, memory, image, residual, step)
+    return image, memory, True
+
+
+def _least_squares(gram: Array) -> Array:
+    """Return the c that minimises ``|g - dG c|``, from the Gram matrix of ``[dG, g]``."""
+    norms = np.sqrt(gram.diagonal()[:-1]) + _TINY
+    normal_matrix = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
+    return np.linalg.solve(normal_matrix, gram[:-1, -1] / norms) / norms
+
+
+def _extrapolate(
+    blocks: Blocks, memory: AndersonMemory, image: Array, residual: Array, step: Array
+) -> tuple[Array, AndersonMemory]:
+    """Add as much of the step to the image as is safe."""
+    squared_length, along_residual = blocks.sum(2, lambda: [step @ step, step @ residual]).tolist()
+    if along_residual < -(memory.residual_norm**2):
+        # A step against the iteration's direction leads to a saddle point.
+        return image, memory
+
+    radius = memory.radius
+    fraction = min(1.0, radius * memory.residual_norm / max(math.sqrt(squared_length), _TINY))
+    if fraction < 1:
+        radius = min(_RADIUS_GROWTH * radius, _LARGEST_RADIUS)
+    return image + fraction * step, memory._replace(has_extrapolated=True, radius=radius)

@@ -1,94 +1,90 @@
 """Two-level ADMM (Sun and Sun, "A two-level distributed algorithm for nonconvex constrained optimization").
 
-The coupling ``r(x) = 0`` becomes ``r(x) + z = 0`` and ``z = 0``. The inner level is ADMM with the penalty
-``rho = 2 beta`` on
+The coupling ``r(x, xbar) = 0``, their ``A x + B xbar = 0``, becomes ``r + z = 0`` and ``z = 0`` (9). The inner level
+(Algorithm 1) is ADMM with ``rho = 2 beta`` on
 
-    minimise  f(x) + lambda'z + beta |z|^2 / 2   subject to   r(x) + z = 0,
+    minimise  f(x) + lambda'z + beta |z|^2 / 2   subject to   r + z = 0.                    (10)
 
-which converges on nonconvex blocks because z is free and smooth. The outer level is a safeguarded augmented Lagrangian
-method: it adds ``beta z`` to lambda, within bounds, and raises beta unless z has fallen enough (Algorithm 2). With
-the blocks in turn, beta rises in each outer iteration until they agree (Algorithm 4).
+With L its augmented Lagrangian (13), an inner iteration, which is one `step`, is
 
-The inner level ends when its residuals (14) are small beside the multipliers' change, which is ``beta z``,
- or after 40 iterations. Beyond the paper, Anderson's method extrapolates it.
+    x    <- a stationary point of L in x, block by block                                    line 4
+    xbar <- argmin L                                                                        line 6
+    z    <- argmin L = -(lambda + y + rho r) / (beta + rho)                                 line 8
+    y    <- y + rho (r + z)                                                                 line 10
+
+When the residuals (14) are small, the outer level (Algorithm 2) takes
+
+    lambda <- lambda + beta z, projected onto a box
+    beta   <- gamma beta, unless |z| <= omega |z at the last outer iteration|.
+
+The paper assumes a smooth f, compact sets for x and xbar, and that line 4 does not increase L. None of that is checked.
+`splittings` has lines 4 and 6, `admm_outer` has (14) and Algorithm 2, and `admm_stopping` ends the run.
+
+Departures that ``published=True`` switches off:
+
+1. The penalty is halved, though never once it is back at its first value, if the blocks agree or move together and are
+   not yet stationary. The paper never lowers it. A penalty that has overshot makes the steps to stationarity tiny.
+   Halving is possible every 20 steps at first and ever more rarely later, and the paper's proofs do not cover it.
+2. Anderson's method extrapolates (xbar, y) in the parallel order, to save iterations.
+3. In place of (14), an inner level ends when ``|r + z|`` and the change of xbar are a tenth of y's change over beta.
+   That needs no sequence of tolerances. Once the point is stationary, only ``|r + z|`` is tested, more loosely.
+4. An inner level also ends after 40 steps, or after 4 if the blocks stay apart, since it need not converge while beta
+   is too small. In the second case beta grows whatever z did.
+5. beta does not grow while the blocks agree to `tol`, nor after an unfinished inner level whose xbar still moves much.
+   omega is 0.9, where the experiments have 0.5 and 0.75. All three keep the penalty small.
+6. Nonconvex blocks are solved only as accurately as the present error warrants.
+7. With ``variant="auto"``, convex blocks get plain ADMM: no z, no outer level, and a rho that balances the residuals.
+
+Departures that remain, and choices that the paper leaves open:
+
+8. Each entry of r has a weight in the penalty and in the norms, estimated from the data (`scales`), and rho is a factor
+   on these weights. This is the paper's method in rescaled variables, and spares the user the choice of beta.
+9. Line 4 takes a limited number of steps on a nonconvex block (`local`), and goes on from there the next time.
+10. The set of xbar is the coupling's polyhedron, which need not be compact.
+11. The run ends on the optimality conditions or the duality gap, tested after every inner iteration, where the
+    experiments test only ``|r|``. It also ends if progress does, or if the penalty has grown by 1e10.
+12. The first outer iteration keeps beta, as if the first z were large. Each inner level starts from the last x, xbar
+    and y. With `published`, the tolerances of (14) halve in each outer iteration, down to a floor. The experiments
+    test only (14c), with tolerances like 1 / k.
+
+``order="sequential"`` follows Algorithm 4, where beta grows in every outer iteration, with departures 1 and 3 to 7. Its
+inner level is proximal ADMM with the exact line 8, not the paper's ADMM-g, so it has no published form.
+``variant="penalty"`` keeps lambda at zero, which is the paper's comparison in Section 6.2.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest, scatter
-from scpdecomp.methods.consensus.acceleration import Memory, accelerated
-from scpdecomp.methods.consensus.splittings import Parallel, Pass, Sequential
+from scpdecomp.arrays import Array
+from scpdecomp.errors import ModelError
+from scpdecomp.methods.consensus.acceleration import accelerate
+from scpdecomp.methods.consensus.admm_outer import PENALTY_RANGE, adaptive_update, balance_residuals, published_update
+from scpdecomp.methods.consensus.admm_state import Residuals, State, restored, saved_form, saved_start
+from scpdecomp.methods.consensus.admm_stopping import check_termination, report_on, stalled
+from scpdecomp.methods.consensus.splittings import Parallel, Sequential, Sweep
 from scpdecomp.methods.protocol import CoupledMethod
-from scpdecomp.runtime.driver import Report, claim_optimal, ended, nowhere
+from scpdecomp.runtime.driver import Report, ended, nowhere
 from scpdecomp.runtime.options import require_choice, require_flag, require_number
-from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
 
-# beta grows by gamma unless z falls by omega. The inner level ends when its residuals are this share of z.
-_OMEGA, _GAMMA, _INNER_SHARE = 0.9, 1.5, 0.1
-# With the blocks in turn it also ends at this share of their largest move, over the number of outer iterations.
-_FIRST_TOLERANCE = 1e-3
-_ON_ENTRIES = ("memory", "z", "y", "outer", "last")
-_STATIONARITY, _PATIENCE, _FEW_INNER, _MOST_INNER = 1e-4, 200, 4, 40
-_MULTIPLIER_RANGE, _PENALTY_RANGE = 1e8, 1e10
-_BALANCE_EVERY, _IMBALANCE, _CHECK_EVERY = 10, 5.0, 50
-
-
-class State(NamedTuple):
-    """`outer` is lambda, and `first` the first rho. `level` is the last relative residual.
-
-    At the last outer iteration, step `updated`, y was `last` and z had the size `slack`. `closest` is the least size of
-    r since then. `peak` is the largest move so far, and `record` has the value, stationarity and step of the last
-    feasible progress.
-    """
-
-    splitting: Any
-    variant: str
-    x: Array
-    memory: Array
-    z: Array
-    y: Array
-    outer: Array
-    rho: float
-    first: float
-    last: Array
-    history: Memory = Memory()
-    slack: float = math.inf
-    closest: float = math.inf
-    level: float = 1.0
-    steps: int = 0
-    updates: int = 0
-    updated: int = 0
-    next_check: int = 0
-    peak: float = 0.0
-    record: tuple[float, float, int] = (math.inf, math.inf, 0)
-
-
-class Residuals(NamedTuple):
-    """Weighted norms of r, of ``r + z``, of z, of y's change since the last outer iteration over beta, and of the
-    targets' shift; r's plain norm and its cost; the objective."""
-
-    primal: float
-    inner: float
-    slack: float
-    change: float
-    moved: float
-    distance: float
-    priced: float
-    value: float
+# The accuracy to which nonconvex blocks are solved.
+_ACCURACY_OVER_ERROR = 1e-2  # Well below the iterate's error, so that it does not disturb the iteration.
+_FINEST_ACCURACY_OVER_TOL = 0.1  # More would not show in the answer.
+_COARSEST_ACCURACY = 1e-3  # Keeps the first iterations near the exact ones.
 
 
 @dataclass(frozen=True)
 class Admm(CoupledMethod[State]):
+    """The method ``"admm"``. The fields are its options, which docs/consensus.md describes."""
+
     variant: str = "auto"
     order: str = "parallel"
     accelerate: bool = True
     penalty: float = 1.0
+    published: bool = False
     tolerance: ClassVar[float] = 1e-5
     iterations: ClassVar[int] = 5000
     has_extreme_prices: ClassVar[bool] = False
@@ -98,174 +94,153 @@ class Admm(CoupledMethod[State]):
         require_choice("order", self.order, ("parallel", "sequential"))
         require_flag("accelerate", self.accelerate)
         require_number("penalty", self.penalty, above=0.0)
+        require_flag("published", self.published)
+        if self.published and self.variant == "plain":
+            raise ModelError("published=True is Sun and Sun's two-level method. It cannot take variant='plain'.")
+        if self.published and self.order == "sequential":
+            raise ModelError("published=True is Sun and Sun's Algorithms 1 and 2. It cannot take order='sequential'.")
 
     def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
-        share = blocks.share
-        x = np.clip(np.nan_to_num(blocks.start), share.lower, share.upper)
-        variant = self.variant if self.variant != "auto" else "plain" if blocks.convex else "two-level"
-        splitting = (Parallel if self.order == "parallel" else Sequential)(blocks, x)
+        x = np.clip(np.nan_to_num(blocks.start), blocks.share.lower, blocks.share.upper)
+        variant = self._variant_for(blocks)
+        splitting = Parallel(blocks, x) if self.order == "parallel" else Sequential(blocks, x)
         zero = np.zeros(len(splitting.weights))
-        return State(
-            splitting, variant, x, splitting.first_memory(x), zero, zero, zero, self.penalty, self.penalty, zero
-        ), nowhere(x)
+        state = State(
+            splitting=splitting,
+            variant=variant,
+            x=x,
+            xbar=splitting.first_xbar(x),
+            z=zero,
+            y=zero,
+            lam=zero,
+            rho=self.penalty,
+            first_rho=self.penalty,
+            outer_y=zero,
+        )
+        return state, nowhere(x)
+
+    def _variant_for(self, blocks: CoupledBlocks) -> str:
+        if self.variant != "auto":
+            return self.variant
+        return "plain" if blocks.convex and not self.published else "two-level"
 
     def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
-        splitting, variant, x, memory, z, y, outer, rho, *_ = state
-        accuracy = min(max(1e-2 * state.level, 0.1 * blocks.tol), 1e-3)
-        done, w = splitting.sweep(x, memory, z, y, rho, accuracy), splitting.weights
-        if variant != "plain":
-            z = -((outer + y) / w + rho * done.residual) / (1.5 * rho)
-        y = y + rho * w * (done.residual + z)
-        terms = [
-            w @ part**2 for part in (done.residual, done.residual + z, z, 2 * (y - state.last) / (rho * w), done.moved)
-        ]
-        terms += [done.residual @ done.residual, np.abs(y) @ np.abs(done.residual)]
-        counts = not splitting.is_replicated or blocks.is_first
-        total = blocks.sum(8, lambda: [np.array(terms) * counts, done.solved.value])
-        sizes = Residuals._make([*np.sqrt(total[:6]).tolist(), *total[6:].tolist()])
-        report, force = _report(blocks, state, done, sizes)
-        level = max(force, sizes.priced / blocks.size(sizes.value))
-        new = state._replace(x=done.solved.x, memory=done.memory, z=z, y=y, steps=state.steps + 1, level=level)
-        new, report = _judged(blocks, new._replace(peak=max(state.peak, sizes.moved)), report, done)
+        """Take one inner iteration, and an outer one if the inner level ends with it."""
+        # Algorithm 1: lines 4 and 6, line 8, and line 10.
+        sweep = state.splitting.sweep(state.x, state.xbar, state.z, state.y, state.rho, self._accuracy(blocks, state))
+        z = _update_z(state, sweep.residual)
+        y = _update_y(state, sweep.residual, z)
 
-        if self.accelerate and self.order == "parallel" and state.steps:
-            root = np.sqrt(w)
-            before, after = (np.append(root * own.memory, own.y / (rho * root)) for own in (state, new))
-            point, history, is_kept = accelerated(blocks, state.history, before, after)
-            new = _with_slack(
-                new._replace(memory=point[: len(w)] / root, y=point[len(w) :] * rho * root, history=history)
-            )
-            if not is_kept:
+        residuals = _measure(blocks, state, sweep, z, y)
+        report, dual_error = report_on(blocks, state, sweep, residuals)
+        new = state._replace(
+            x=sweep.solution.x,
+            xbar=sweep.xbar,
+            z=z,
+            y=y,
+            steps=state.steps + 1,
+            error=max(dual_error, residuals.complementarity / blocks.size(residuals.value)),
+            largest_shift=max(state.largest_shift, residuals.shift),
+        )
+        new, report = check_termination(blocks, new, report, sweep.multipliers)
+
+        if self._extrapolates and state.steps:
+            new, is_accepted = _extrapolate(blocks, state, new)
+            if not is_accepted:
                 return new, report
-        if variant == "plain":
-            return _balanced(new, sizes) if blocks.convex else new, report
-        new = _outer(blocks, new, sizes, report, force)
-        if new.rho > _PENALTY_RANGE * self.penalty and report.status is None:
-            message = "The blocks' disagreement has a local minimum above zero here. Try another start."
-            report = ended(report, Claim.LOCALLY_INFEASIBLE, message)
-        return new, report
+
+        if state.variant == "plain":
+            if blocks.convex:
+                new = balance_residuals(new, residuals)
+            return new, report
+
+        # Algorithm 2.
+        if self.published:
+            new = published_update(blocks, new, residuals, sweep.shift, z - state.z)
+        else:
+            new = adaptive_update(blocks, new, residuals, report.feasible, dual_error)
+        return new, self._check_penalty(new, report)
+
+    @property
+    def _extrapolates(self) -> bool:
+        return self.accelerate and self.order == "parallel" and not self.published
+
+    def _accuracy(self, blocks: CoupledBlocks, state: State) -> float:
+        """Return the accuracy to which line 4 solves a nonconvex block."""
+        accuracy = _FINEST_ACCURACY_OVER_TOL * blocks.tol
+        if not self.published:
+            accuracy = max(_ACCURACY_OVER_ERROR * state.error, accuracy)
+        return min(accuracy, _COARSEST_ACCURACY)
+
+    def _check_penalty(self, state: State, report: Report) -> Report:
+        """End the run if the penalty has grown out of range. The limit is then stationary for ``|r|`` (Theorem 1)."""
+        if report.status is not None or state.rho <= PENALTY_RANGE * self.penalty:
+            return report
+        if self.published and report.feasible:
+            # Only the published rule raises the penalty of blocks that agree.
+            return stalled(report)
+        message = "The blocks' disagreement has a local minimum above zero here. Try another start."
+        return ended(report, Claim.LOCALLY_INFEASIBLE, message)
 
     def save(self, blocks: CoupledBlocks, state: State) -> dict[str, Any]:
-        """The blocks' own solvers and Anderson's method start afresh."""
-        splitting, saved = (
-            state.splitting,
-            state._asdict() | {"splitting": blocks.whole(state.splitting.start), "history": None},
-        )
-        for name in _ON_ENTRIES * (not splitting.is_replicated):
-            saved[name] = blocks.whole(scatter(splitting.at, getattr(state, name), len(state.x)))
-        return saved | {"x": blocks.whole(state.x)}
+        """Return the state for a checkpoint. The blocks' solvers and Anderson's method will start afresh."""
+        return saved_form(blocks, state)
 
     def resume(self, blocks: CoupledBlocks, saved: dict[str, Any]) -> State:
-        blocks.start = blocks.own(saved["splitting"])
-        splitting = self.start(blocks)[0].splitting
-        own = {name: blocks.own(saved[name])[splitting.at] for name in _ON_ENTRIES * (not splitting.is_replicated)}
-        return State(**saved)._replace(splitting=splitting, x=blocks.own(saved["x"]), history=Memory(), **own)
+        # The splitting's weights depend on the start, so it is rebuilt from the original one.
+        blocks.start = saved_start(blocks, saved)
+        first_state, _ = self.start(blocks)
+        return restored(blocks, saved, first_state.splitting)
 
 
-def _with_slack(state: State) -> State:
-    """Restore ``lambda + beta z + y = 0``."""
+def _update_z(state: State, residual: Array) -> Array:
+    """Line 8: minimise the augmented Lagrangian in z. Plain ADMM keeps z at zero."""
     if state.variant == "plain":
-        return state
-    return state._replace(z=-2 * (state.outer + state.y) / (state.rho * state.splitting.weights))
+        return state.z
+    beta_plus_rho = 1.5 * state.rho
+    return -((state.lam + state.y) / state.splitting.weights + state.rho * residual) / beta_plus_rho
 
 
-def _outer(blocks: CoupledBlocks, state: State, sizes: Residuals, report: Report, force: float) -> State:
-    is_stationary, in_turn = force <= 0.5 * _wanted(blocks), state.splitting.is_replicated
-    state = state._replace(closest=min(state.closest, sizes.primal))
-    crawls = not is_stationary and (report.feasible or (sizes.moved > 2 * state.closest and not in_turn))
-    if crawls and _is_due(state.steps, 2) and state.rho > state.first:
-        # The penalty has grown further than it had to.
-        return _with_slack(state._replace(rho=state.rho / 2, history=Memory(), slack=math.inf))
-    allowed = max(_INNER_SHARE * sizes.change, in_turn * _FIRST_TOLERANCE * state.peak / (state.updates + 1))
-    is_solved = (sizes.inner / 3 if is_stationary else max(sizes.inner, sizes.moved)) <= allowed
-    # Blocks that stay apart, or drift apart along negative curvature, need a larger penalty and no more iterations.
-    is_apart = sizes.primal > min(_OMEGA * state.slack, 1.1 * state.closest) and state.closest > 2 * sizes.moved
-    is_apart &= not in_turn
-    if not is_solved and state.steps < state.updated + (_FEW_INNER if is_apart else _MOST_INNER):
-        return state
-    if state.variant == "two-level":
-        limit = _MULTIPLIER_RANGE * state.splitting.weights
-        state = state._replace(outer=np.clip(-state.y, -limit, limit), history=state.history.shifted())
-    lags = sizes.slack > _OMEGA * state.slack or in_turn or (is_apart and not is_solved)
-    if lags and not report.feasible and (is_solved or state.closest > 0.5 * sizes.moved):
-        state = state._replace(rho=_GAMMA * state.rho, history=Memory())
-    return _with_slack(
-        state._replace(
-            slack=sizes.slack, last=state.y, closest=math.inf, updates=state.updates + 1, updated=state.steps
-        )
+def _update_y(state: State, residual: Array, z: Array) -> Array:
+    """Line 10: the step in the inner multipliers."""
+    return state.y + state.rho * state.splitting.weights * (residual + z)
+
+
+def _measure(blocks: CoupledBlocks, state: State, sweep: Sweep, z: Array, y: Array) -> Residuals:
+    """Return the residuals of the iteration from `state` to these z and y, with one reduction."""
+    weights = state.splitting.weights
+    r = sweep.residual
+    y_change = 2 * (y - state.outer_y) / (state.rho * weights)
+    squares = [weights @ vector**2 for vector in (r, r + z, z, y_change, sweep.shift)]
+    terms = np.array([*squares, r @ r, np.abs(y) @ np.abs(r)])
+    if state.splitting.is_replicated and not blocks.is_first:
+        # Every rank holds all of r, and only one may count it.
+        terms *= 0.0
+
+    *squares, complementarity, value = blocks.sum(len(terms) + 1, lambda: [terms, sweep.solution.value]).tolist()
+    primal, inner, z_norm, y_change_norm, shift, consensus = np.sqrt(squares).tolist()
+    return Residuals(
+        primal=primal,
+        inner=inner,
+        z=z_norm,
+        y_change=y_change_norm,
+        shift=shift,
+        consensus=consensus,
+        complementarity=complementarity,
+        value=value,
     )
 
 
-def _wanted(blocks: CoupledBlocks) -> float:
-    """Return the stationarity that counts as converged."""
-    return blocks.tol if blocks.convex or blocks.is_asked else _STATIONARITY
+def _extrapolate(blocks: CoupledBlocks, old: State, new: State) -> tuple[State, bool]:
+    """Apply Anderson's method to the map from the old (xbar, y) to the new. Also say whether the old is accepted."""
+    rho = old.rho
+    root = np.sqrt(old.splitting.weights)
 
+    def as_vector(state: State) -> Array:
+        """Scale both parts so that the Euclidean norm is the one in which ADMM contracts on convex problems."""
+        return np.append(root * state.xbar, state.y / (rho * root))
 
-def _report(blocks: CoupledBlocks, state: State, done: Pass, sizes: Residuals) -> tuple[Report, float]:
-    """Also return the largest force, relative to the objective and the multipliers."""
-    solved, at, share = done.solved, state.splitting.at, blocks.share
-    scale = np.maximum(np.abs(solved.x[at]), blocks.reach[at])
-    figures = (
-        solved.violation,
-        solved.stated_violation,
-        solved.stationarity,
-        *(largest(own * scale) for own in (done.force, share.prices(done.multipliers)[at])),
-    )
-    violation, stated, stationarity, force, prices = blocks.max(5, lambda: figures).tolist()
-    report, size = (
-        blocks.report(solved.x, done.multipliers, sizes.value, _residual(blocks, solved.x)),
-        blocks.size(sizes.value),
-    )
-    report.violation = max(report.violation, violation)
-    report.stated_violation = max(report.shown_violation, stated)
-    report.feasible &= violation <= blocks.tol and (blocks.convex or sizes.distance <= blocks.tol)
-    report.stationarity = max(force / max(size, prices), sizes.priced / size, stationarity)
-    report.details = {"consensus": sizes.distance, "penalty": state.rho, "outer": state.updates}
-    return report, force / max(size, prices)
-
-
-def _residual(blocks: CoupledBlocks, x: Array) -> Array:
-    return blocks.add(1, 0, lambda: [blocks.share.A @ x])[0] - blocks.b
-
-
-def _judged(blocks: CoupledBlocks, state: State, report: Report, done: Pass) -> tuple[State, Report]:
-    if blocks.is_unbounded(report):
-        return state, report
-    is_near = report.feasible and report.stationarity <= _wanted(blocks)
-    if is_near and not blocks.convex:
-        return state, claim_optimal(
-            report, blocks.size(report.value), _wanted(blocks), "The optimality conditions hold."
-        )
-    if report.feasible and not blocks.convex:
-        value, stationarity, count = state.record
-        if (
-            report.value < value - 1e2 * _wanted(blocks) * blocks.size(report.value)
-            or report.stationarity < stationarity / 2
-        ):
-            return state._replace(
-                record=(min(report.value, value), min(report.stationarity, stationarity), state.steps)
-            ), report
-        if state.steps > count + _PATIENCE:
-            return state, ended(
-                report, Status.STALLED, "The blocks agree and progress has ended, short of stationarity."
-            )
-    if is_near and state.steps >= state.next_check:
-        judged = blocks.assess(report.x, done.multipliers, **report.details)
-        return state._replace(next_check=int(1.05 * state.steps) + 2), judged
-    if blocks.convex and not report.feasible and state.steps % _CHECK_EVERY == 0:
-        blocks.refute(report, [done.multipliers, _residual(blocks, report.x)])
-    return state, report
-
-
-def _is_due(count: int, factor: int = 1) -> bool:
-    """Changes of the penalty that the theory does not cover become ever rarer."""
-    return count % (factor * _BALANCE_EVERY * 2 ** (count // 500)) == 0
-
-
-def _balanced(state: State, sizes: Residuals) -> State:
-    """Keep the two residuals of plain ADMM alike."""
-    ratio = sizes.primal / max(sizes.moved, 1e-300)
-    if not _is_due(state.steps) or 1 / _IMBALANCE <= ratio <= _IMBALANCE:
-        return state
-    rho = state.rho * min(max(math.sqrt(ratio), 0.2), 5.0)
-    return state._replace(rho=min(max(rho, 1 / _PENALTY_RANGE), _PENALTY_RANGE), history=Memory())
+    point, memory, is_accepted = accelerate(blocks, old.anderson, as_vector(old), as_vector(new))
+    xbar = point[: len(root)] / root
+    y = point[len(root) :] * rho * root
+    return new._replace(xbar=xbar, y=y, anderson=memory).with_consistent_z(), is_accepted

@@ -1,12 +1,12 @@
-"""All units and their coupling as one mixed-integer linear problem, which rank 0 solves."""
+"""All blocks and their coupling as one mixed-integer linear problem, which is solved in one place."""
 
-import dataclasses
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, join, offsets
+from scpdecomp.arrays import Array, Indices, join, offsets
 from scpdecomp.errors import ModelError
 from scpdecomp.methods.protocol import CoupledMethod
 from scpdecomp.runtime.driver import Report, ended, nowhere
@@ -16,77 +16,149 @@ from scpdecomp.solvers.conic import Cone, Outcome
 from scpdecomp.solvers.highs import ALL_NODES, Answer
 from scpdecomp.solvers.program import Program, claim_of, picker
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
-from scpdecomp.structure.coupled.units import Unit, at_home, units_of
+from scpdecomp.structure.coupled.migration import assemble_x
+from scpdecomp.structure.coupled.subproblems import Subproblem, subproblems_of
+
+_GAP_OVER_TOL = 0.5  # Leaves room for the difference between the solver's value and the measured one.
+_ANY_GAP = 1.0  # A search with this gap ends at about its first feasible point.
 
 
-def solve_together(
-    blocks: CoupledBlocks, units: list[Unit], fixed: list[Array] | None, gap: float, nodes: int = ALL_NODES
-) -> tuple[Answer, list[Array]]:
-    """Return the answer, and this rank's units' points. `fixed` has a value for each column, or NaN."""
-
-    def own() -> list[tuple[Any, ...]]:
-        values = fixed or [np.zeros(0)] * len(units)
-        return [
-            (u.number, u.program().scaled(u.weight), u.linked, u.slots, u.columns, v) for u, v in zip(units, values)
-        ]
-
-    parts = sorted((part for parts in blocks.to_first(own) for part in parts), key=lambda part: part[0])
-
-    def solve() -> tuple[Answer, list[Array]]:
-        _, programs, linked, slots, columns, values = zip(*parts)
-        starts, each = offsets([len(program.q) for program in programs]), list(zip(*programs))
-        width, slot = int(starts[-1]), join(slots)
-        stacked = sp.csr_array((width, width)), join(each[1], float), sum(each[2]), sp.block_diag(each[3], format="csr")
-        whole = Program(*stacked, join(each[4], float), [c for own in each[5] for c in own], join(each[6], bool))
-        at = join([first + own for first, own in zip(starts, linked)])
-        coupling, b, unequal = sp.csr_array(sp.hstack(columns) @ picker(at, width)), blocks.b, blocks.unequal
-        for kind, rows in ((conic.ZERO, ~unequal[: blocks.rows]), (conic.NONNEG, unequal[: blocks.rows])):
-            whole = whole.constrained(coupling[rows], b[: blocks.rows][rows], [Cone(kind, int(rows.sum()))])
-        copies = at[slot >= 0]
-        _, first, inverse = np.unique(slot[slot >= 0], return_index=True, return_inverse=True)
-        others = copies != copies[first][inverse]
-        agreement = picker(copies[others], width) - picker(copies[first][inverse][others], width)
-        whole = whole.constrained(agreement, np.zeros(others.sum()), [Cone(conic.ZERO, int(others.sum()))])
-        pins = join([first + np.flatnonzero(~np.isnan(v)) for first, v in zip(starts, values)])
-        pinned = join([v[~np.isnan(v)] for v in values], float)
-        whole.integer[pins] = False
-        answer = blocks.engine.solve(whole.boxed(pins, pinned, pinned), gap, blocks.engine.limits.remaining, nodes)
-        return answer._replace(v=answer.v[:0], z=answer.z[:0]), np.split(answer.v, starts[1:-1])
-
-    answer, points = blocks.once(solve)
-    return answer, [points[unit.number][: len(unit.integer)] for unit in units] if answer.found else []
-
-
-def _require_feasible(blocks: CoupledBlocks, units: list[Unit]) -> None:
-    for unit in units:
-        unit.require_answer(unit.solve(blocks.engine, np.zeros(len(unit.integer)), 1.0))
-
-
-@dataclasses.dataclass(frozen=True)
-class Central(CoupledMethod[list[Unit]]):
-    """What ``"monolithic"`` means for blocks with integer variables."""
+@dataclass(frozen=True)
+class Central(CoupledMethod[list[Subproblem]]):
+    """The method ``"monolithic"``, for blocks with integer variables."""
 
     tolerance: ClassVar[float] = 1e-6
     iterations: ClassVar[int] = 1
     has_extreme_prices: ClassVar[bool] = False
 
-    def start(self, blocks: CoupledBlocks) -> tuple[list[Unit], Report]:
-        def own() -> list[Unit]:
-            units = units_of(blocks, "monolithic")
-            if any(unit.tangent for unit in units):
-                raise ModelError("With integer variables, 'monolithic' needs linear blocks. Use method='sdm-gs-alm'.")
-            return units
+    def start(self, blocks: CoupledBlocks) -> tuple[list[Subproblem], Report]:
+        return blocks.each(lambda: _linear_subproblems(blocks)), nowhere(blocks.start)
 
-        return blocks.each(own), nowhere(blocks.start)
-
-    def step(self, blocks: CoupledBlocks, units: list[Unit]) -> tuple[list[Unit], Report]:
-        answer, points = solve_together(blocks, units, None, 0.5 * blocks.tol)
-        report = blocks.measure(at_home(blocks, units, points), None)[0] if answer.found else nowhere(blocks.start)
+    def step(self, blocks: CoupledBlocks, subproblems: list[Subproblem]) -> tuple[list[Subproblem], Report]:
+        answer, points = solve_together(blocks, subproblems, None, _GAP_OVER_TOL * blocks.tol)
+        if answer.found:
+            report, _ = blocks.measure(assemble_x(blocks, subproblems, points), None)
+        else:
+            report = nowhere(blocks.start)
         status, message = claim_of(answer, report, blocks.size(report.value), blocks.tol, blocks.engine.limits)
         if answer.outcome is Outcome.INFEASIBLE:
-            blocks.each(lambda: _require_feasible(blocks, units))
-            status, message = Claim.INFEASIBLE, "The coupling is infeasible: no point meets both it and the blocks."
-        return units, ended(report, status, message)
+            # A block that is infeasible by itself is the better explanation.
+            blocks.each(lambda: _require_feasible(blocks, subproblems))
+            status = Claim.INFEASIBLE
+            message = "The coupling is infeasible: no point meets both it and the blocks."
+        return subproblems, ended(report, status, message)
 
-    def finish(self, blocks: CoupledBlocks, units: list[Unit], best: Report) -> Report:
+    def finish(self, blocks: CoupledBlocks, subproblems: list[Subproblem], best: Report) -> Report:
+        """Return the report as it is: it already has the solver's bound."""
         return best
+
+
+def _linear_subproblems(blocks: CoupledBlocks) -> list[Subproblem]:
+    subproblems = subproblems_of(blocks, "monolithic")
+    if not all(sub.is_linear for sub in subproblems):
+        raise ModelError("With integer variables, 'monolithic' needs linear blocks. Use method='sdm-gs-alm'.")
+    return subproblems
+
+
+def _require_feasible(blocks: CoupledBlocks, subproblems: list[Subproblem]) -> None:
+    for sub in subproblems:
+        sub.require_answer(sub.solve(blocks.engine, np.zeros(sub.width), _ANY_GAP))
+
+
+class _Part(NamedTuple):
+    """What a subproblem contributes to the one problem. `fixed` has a value or NaN for each column, or is empty."""
+
+    number: int
+    program: Program
+    linked: Indices
+    slots: Indices
+    columns: sp.csc_array
+    fixed: Array
+
+
+def solve_together(
+    blocks: CoupledBlocks, subproblems: list[Subproblem], fixed: list[Array] | None, gap: float, nodes: int = ALL_NODES
+) -> tuple[Answer, list[Array]]:
+    """Solve all subproblems as one. Return the answer without its vectors, and a point for each of this rank's.
+
+    `fixed` has an array for each subproblem, with a value for each column to fix and NaN for the others.
+    """
+
+    def local_parts() -> list[_Part]:
+        return [
+            _Part(
+                number=sub.number,
+                program=sub.program().scaled(sub.weight),
+                linked=sub.linked,
+                slots=sub.slots,
+                columns=sub.columns,
+                fixed=np.zeros(0) if fixed is None else fixed[index],
+            )
+            for index, sub in enumerate(subproblems)
+        ]
+
+    parts = [part for of_rank in blocks.to_first(local_parts) for part in of_rank]
+    parts.sort(key=lambda part: part.number)
+    answer, points = blocks.once(lambda: _solve_parts(blocks, parts, gap, nodes))
+    if not answer.found:
+        return answer, []
+    return answer, [points[sub.number][: sub.width] for sub in subproblems]
+
+
+def _solve_parts(blocks: CoupledBlocks, parts: list[_Part], gap: float, nodes: int) -> tuple[Answer, list[Array]]:
+    starts = offsets([len(part.program.q) for part in parts])
+    linked = join([start + part.linked for start, part in zip(starts, parts)])
+
+    program = _side_by_side([part.program for part in parts])
+    program = _with_coupling(blocks, program, linked, sp.hstack([part.columns for part in parts]))
+    program = _with_consensus(program, linked, join([part.slots for part in parts]))
+    program = _with_fixed(program, starts, [part.fixed for part in parts])
+
+    answer = blocks.engine.solve(program, gap, blocks.engine.limits.remaining, nodes)
+    return answer._replace(v=answer.v[:0], z=answer.z[:0]), np.split(answer.v, starts[1:-1])
+
+
+def _side_by_side(programs: list[Program]) -> Program:
+    """Return the sum of linear problems that have no variables in common."""
+    q = join([program.q for program in programs], float)
+    return Program(
+        P=sp.csr_array((len(q), len(q))),
+        q=q,
+        offset=sum(program.offset for program in programs),
+        A=sp.block_diag([program.A for program in programs], format="csr"),
+        b=join([program.b for program in programs], float),
+        cones=[cone for program in programs for cone in program.cones],
+        integer=join([program.integer for program in programs], bool),
+    )
+
+
+def _with_coupling(blocks: CoupledBlocks, program: Program, linked: Indices, columns: sp.sparray) -> Program:
+    """Add the user's coupling, which has these columns on the `linked` variables."""
+    A = sp.csr_array(columns @ picker(linked, len(program.q)))
+    b = blocks.b[: blocks.rows]
+    is_inequality = blocks.unequal[: blocks.rows]
+    for kind, rows in ((conic.ZERO, ~is_inequality), (conic.NONNEG, is_inequality)):
+        program = program.constrained(A[rows], b[rows], [Cone(kind, int(rows.sum()))])
+    return program
+
+
+def _with_consensus(program: Program, linked: Indices, slots: Indices) -> Program:
+    """Equate each copy of a shared entry with the first copy in its slot."""
+    is_shared = slots >= 0
+    copies = linked[is_shared]
+    _, first_in_slot, slot_of_copy = np.unique(slots[is_shared], return_index=True, return_inverse=True)
+    firsts = copies[first_in_slot][slot_of_copy]
+    is_later = copies != firsts
+    count = int(is_later.sum())
+    width = len(program.q)
+    A = picker(copies[is_later], width) - picker(firsts[is_later], width)
+    return program.constrained(A, np.zeros(count), [Cone(conic.ZERO, count)])
+
+
+def _with_fixed(program: Program, starts: Indices, fixed: list[Array]) -> Program:
+    """Fix the columns that have a value. They then no longer count as integer."""
+    columns = join([start + np.flatnonzero(~np.isnan(values)) for start, values in zip(starts, fixed)])
+    values = join([values[~np.isnan(values)] for values in fixed], float)
+    integer = program.integer.copy()
+    integer[columns] = False
+    return program._replace(integer=integer).boxed(columns, values, values)

@@ -1,16 +1,22 @@
-"""Blocks with a proximal term, solved to a stationary point. Nonconvex ones go on from their last solution."""
+"""The blocks' subproblems in ADMM: each block's objective plus a proximal term, solved to a stationary point.
 
-from typing import Any, NamedTuple
+Convex blocks are solved exactly. A nonconvex one goes on from its last solution, by the trust-region method or, if it
+is large and has no constraints but bounds, by L-BFGS.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
 
-from scpdecomp.arrays import Array, Indices, largest, scatter
+from scpdecomp.arrays import Array, Indices
 from scpdecomp.errors import ModelError
 from scpdecomp.marks.functions import PatternGrew
-from scpdecomp.methods.sequential.context import Context as Sequential
+from scpdecomp.methods.consensus.quasi_newton import QuasiNewton, first_order_gain
+from scpdecomp.methods.sequential.context import Context
 from scpdecomp.methods.sequential.proposal import State
 from scpdecomp.methods.sequential.trust_region import TrustRegion
+from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import (
@@ -22,11 +28,14 @@ from scpdecomp.solvers.batched.pieces import (
 )
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
 from scpdecomp.subproblem.blocks.share import Family
-from scpdecomp.subproblem.model import Model
 
-_METHOD, _MOST_STEPS, _FIRST_STEPS = TrustRegion(), 15, 200
-# Above this many variables, a block with only bounds has a quasi-Newton model and no subproblem for a solver.
-_LARGE, _QUASI_NEWTON_STEPS, _KEPT_FOR = 2000, 6, 5
+_TRUST_REGION = TrustRegion()
+_COLD_STEPS = 200  # The limit on a block's first solve, which may start far away.
+_WARM_STEPS = 15  # The limit on later solves. The next iteration of ADMM goes on from where they end.
+_FEASIBILITY_MARGIN = 0.1  # A block's constraints are met to this fraction of `tol`.
+_LARGE_BLOCK = 2000  # Above this many variables, L-BFGS is cheaper than subproblems for a conic solver.
+_LEAST_WEIGHT = 1e-12  # Guards the division by the weight of a scenario with probability zero.
+
 _FAILURES = {
     Claim.INFEASIBLE: (BlockInfeasible, "is infeasible. Its constraints contradict each other"),
     Claim.LOCALLY_INFEASIBLE: (BlockLocallyInfeasible, "has no feasible point that a local search finds"),
@@ -35,127 +44,162 @@ _FAILURES = {
 }
 
 
-class Solved(NamedTuple):
-    """The blocks' objective at x, and their largest violation and relative stationarity."""
+class Solution(NamedTuple):
+    """A point, with the blocks' objective there and their largest violation and relative stationarity.
+
+    `stated_violation` is in the user's units.
+    """
 
     x: Array
     value: float
-    violation: float
-    stationarity: float
+    violation: float = 0.0
+    stationarity: float = 0.0
     stated_violation: float = 0.0
 
 
-class Local:
-    """`pulled` lists this rank's variables that get a proximal term. Nothing here communicates."""
+class _ProximalTerm(NamedTuple):
+    """``sum(weight * (x[entries] - centre)^2) / 2``, in the variables of one copy of a block."""
 
-    def __init__(self, blocks: CoupledBlocks, pulled: Indices) -> None:
-        self._blocks, self._share, self._states = blocks, blocks.share, dict[int, Any]()
-        self._share.linearizes, self._nonconvex = False, []
-        for family in (family for family in self._share.families if not family.template.convex):
-            own = pulled[(pulled >= family.span.start) & (pulled < family.span.stop)] - family.span.start
-            entries, model = np.unique(own % len(family.slots)), family.template.model
-            if entries.max(initial=0) >= model.n:
-                raise ModelError(f"Block {family.owners[0, 0]} has a product of parameters in a sum. Make it one.")
-            self._nonconvex.append((family, entries))
+    entries: Indices
+    weight: Array
+    centre: Array
 
-    def solve(self, x: Array, weight: Array, centre: Array, accuracy: float, block: int | None = None) -> Solved:
-        """Minimise the objectives plus ``sum(weight * (u - centre)^2) / 2``: of all blocks, or of one."""
-        share, new = self._share, x.copy()
-        convex = [f for f in share.families if f.template.convex and block in (None, f.owners[0, 0])]
+
+class LocalSolver:
+    """Solves this rank's blocks, with a proximal term on the variables `penalized`. Nothing here communicates."""
+
+    def __init__(self, blocks: CoupledBlocks, penalized: Indices) -> None:
+        self._blocks = blocks
+        self._share = blocks.share
+        self._share.linearizes = False
+        self._convex = [family for family in self._share.families if family.template.convex]
+        self._nonconvex = [
+            (family, _penalized_entries(family, penalized))
+            for family in self._share.families
+            if not family.template.convex
+        ]
+        # What each copy keeps from one solve to the next, by its number.
+        self._trust_regions: dict[int, State] = {}
+        self._quasi_newtons: dict[int, QuasiNewton] = defaultdict(QuasiNewton)
+
+    def solve(self, x: Array, weight: Array, centre: Array, accuracy: float, block: int | None = None) -> Solution:
+        """Minimise the objectives plus ``sum(weight * (u - centre)^2) / 2``, from x: of all blocks, or of one.
+
+        If all blocks here are convex and only one is solved, the value is left at zero.
+        """
+        share = self._share
+        x = x.copy()
+        convex = [family for family in self._convex if _is_selected(family, block)]
         if convex:
-            solved = share.solve(np.zeros(share.size), weight, centre)
+            minimiser = share.solve(np.zeros(share.size), weight, centre)
             for family in convex:
-                new[family.span] = solved[family.span]
+                x[family.span] = minimiser[family.span]
         if share.convex:
-            return Solved(new, share.value(new) if block is None else 0.0, 0.0, 0.0)
-        value = violation = stationarity = stated = 0.0
-        for family, entries in (pair for pair in self._nonconvex if block in (None, pair[0].owners[0, 0])):
-            rows = (own[family.span].reshape(len(family.thetas), -1) for own in (new, weight, centre))
-            for k, (point, w, c) in enumerate(zip(*rows)):
-                self._blocks.engine.limits.check()
-                one = self._one(
-                    family, k, entries, point, w[entries] / max(family.weights[k], 1e-12), c[entries], accuracy
-                )
-                point[: len(one.x)] = one.x
-                value += family.weights[k] * one.value
-                violation, stationarity = max(violation, one.violation), max(stationarity, one.stationarity)
-                stated = max(stated, one.stated_violation)
-        return Solved(new, value + share.measure(new, families=convex).value, violation, stationarity, stated)
+            return Solution(x, share.value(x) if block is None else 0.0)
 
-    def _one(self, family: Family, k: int, entries: Indices, x: Array, w: Array, c: Array, accuracy: float) -> Solved:
-        model, number = family.template.model, int(family.numbers[k])
+        solution = self._solve_nonconvex(x, weight, centre, accuracy, block)
+        return solution._replace(value=solution.value + share.measure(x, families=convex).value)
+
+    def _solve_nonconvex(self, x: Array, weight: Array, centre: Array, accuracy: float, block: int | None) -> Solution:
+        """Solve the nonconvex blocks copy by copy, and write their solutions into x."""
+        value = 0.0
+        violation = 0.0
+        stationarity = 0.0
+        stated_violation = 0.0
+        for family, entries in self._nonconvex:
+            if not _is_selected(family, block):
+                continue
+            weights = _by_copy(family, weight)
+            centres = _by_copy(family, centre)
+            for copy, point in enumerate(_by_copy(family, x)):
+                self._blocks.engine.limits.check()
+                # The copy's model has the unweighted objective, so the proximal term is divided by the weight.
+                copy_weight = max(family.weights[copy], _LEAST_WEIGHT)
+                term = _ProximalTerm(entries, weights[copy][entries] / copy_weight, centres[copy][entries])
+                solution = self._solve_copy(family, copy, point, term, accuracy)
+                point[: len(solution.x)] = solution.x
+                value += family.weights[copy] * solution.value
+                violation = max(violation, solution.violation)
+                stationarity = max(stationarity, solution.stationarity)
+                stated_violation = max(stated_violation, solution.stated_violation)
+        return Solution(x, value, violation, stationarity, stated_violation)
+
+    def _solve_copy(self, family: Family, copy: int, x: Array, term: _ProximalTerm, accuracy: float) -> Solution:
+        model = family.template.model
         x = x[: model.n]
-        if model.n > _LARGE and len(model.bound_rows) == len(model.measure.owner):
-            family.bind(family.thetas[k])
-            with self._share.timed("derivatives"):
-                return _quasi_newton(model, x, entries, w, c, self._states.setdefault(number, []))
-        pulled, root = family.pulled(entries), np.sqrt(w)
-        model, given = pulled.bind(family.thetas[k], root, root * c), np.empty(len(x))
-        model.seconds, given[pulled.order], tol = self._share.seconds, x, min(accuracy, 0.1 * self._blocks.tol)
-        seed = self._blocks.seed, number
-        single = Sequential(model, self._blocks.engine.conic, given, accuracy, tol, seed, resolves_zero=False)
+        if model.n > _LARGE_BLOCK and len(model.bound_rows) == len(model.measure.owner):
+            return self._by_quasi_newton(family, copy, x, term)
+        return self._by_trust_region(family, copy, x, term, accuracy)
+
+    def _by_quasi_newton(self, family: Family, copy: int, x: Array, term: _ProximalTerm) -> Solution:
+        model = family.template.model
+        solver = self._quasi_newtons[int(family.numbers[copy])]
+        family.bind(family.thetas[copy])
+        with self._share.timed("derivatives"):
+            x, gradient = solver.solve(model, x, term.entries, term.weight, term.centre)
+            value = model.point(x).value
+            return Solution(x, value, stationarity=first_order_gain(model, x, gradient) / max(abs(value), 1.0))
+
+    def _by_trust_region(self, family: Family, copy: int, x: Array, term: _ProximalTerm, accuracy: float) -> Solution:
+        blocks = self._blocks
+        number = int(family.numbers[copy])
+        proximal_block = family.pulled(term.entries)
+        root = np.sqrt(term.weight)
+        model = proximal_block.bind(family.thetas[copy], root, root * term.centre)
+        model.seconds = self._share.seconds
+        start = np.empty(len(x))
+        start[proximal_block.order] = x
+        feasibility = min(accuracy, _FEASIBILITY_MARGIN * blocks.tol)
+        seed = (blocks.seed, number)
+        context = Context(model, blocks.engine.conic, start, accuracy, feasibility, seed, resolves_zero=False)
+
         while True:
             try:
-                report = self._iterate(single, number, accuracy)
+                report = self._iterate(context, number, accuracy)
                 break
             except PatternGrew:
                 model.forget_patterns()
         if report.status in _FAILURES:
-            kind, words = _FAILURES[report.status]
-            raise kind(f"{block_name(*family.owners[k])} {words}.")
-        x = report.x[pulled.order]
-        value = report.value - float(w @ (x[entries] - c) ** 2) / 2
-        return Solved(x, value, report.violation, report.stationarity, report.shown_violation)
+            failure, words = _FAILURES[report.status]
+            raise failure(f"{block_name(*family.owners[copy])} {words}.")
 
-    def _iterate(self, single: Sequential, number: int, accuracy: float) -> Any:
-        state, most = self._states.pop(number, None), _MOST_STEPS
-        if state is not None:
-            state, report = _METHOD.warm_start(single, state)
+        x = report.x[proximal_block.order]
+        value = report.value - float(term.weight @ (x[term.entries] - term.centre) ** 2) / 2
+        return Solution(x, value, report.violation, report.stationarity, report.shown_violation)
+
+    def _iterate(self, context: Context, number: int, accuracy: float) -> Report:
+        """Run the trust-region method on one copy, from its last state if it has one."""
+        last_state = self._trust_regions.pop(number, None)
+        if last_state is None:
+            state, report = _TRUST_REGION.start(context)
+            most_steps = _COLD_STEPS
         else:
-            (state, report), most = _METHOD.start(single), _FIRST_STEPS
-        for _ in range(most):
+            state, report = _TRUST_REGION.warm_start(context, last_state)
+            most_steps = _WARM_STEPS
+        for _ in range(most_steps):
             if report.status is not None or max(report.stationarity, report.violation) <= accuracy:
                 break
-            state, report = _METHOD.step(single, state)
+            assert state is not None
+            state, report = _TRUST_REGION.step(context, state)
         if isinstance(state, State):
-            self._states[number] = state
+            self._trust_regions[number] = state
         return report
 
 
-def _quasi_newton(model: Model, x: Array, entries: Indices, w: Array, c: Array, kept: list[Array]) -> Solved:
-    """Take a few L-BFGS steps. Each of the user's variables is scaled by its mean curvature, `kept` a while."""
+def _is_selected(family: Family, block: int | None) -> bool:
+    return block is None or block == family.owners[0, 0]
 
-    def evaluated(x: Array) -> tuple[float, Array]:
-        point = model.point(x)
-        gradient, offset = model.subgradient(point), x[entries] - c
-        gradient[entries] += w * offset
-        return point.value + float(w @ offset**2) / 2, gradient
 
-    (value, gradient), rng, on_entries = evaluated(x), np.random.default_rng(0), scatter(entries, w, model.n)
-    if not kept:
-        curvature = np.zeros(model.n)
-        for span in model.leaves.x.spans.values():
-            probe, size = np.zeros(model.n), 1e-5 * max(largest(x[span]), 1e-3)
-            probe[span] = rng.choice([-size, size], span.stop - span.start)
-            curvature[span] = abs(probe @ (evaluated(x + probe)[1] - gradient - on_entries * probe)) / (probe @ probe)
-        kept += [curvature] * _KEPT_FOR
-    curvature = kept.pop() + on_entries
-    scale = np.where((curvature > 0) & (curvature < np.inf), curvature, 1.0) ** -0.5
-    # The first step of L-BFGS-B has length one, which this makes Newton's.
-    length = float(np.linalg.norm(scale * gradient)) or 1.0
-    scale *= length
+def _by_copy(family: Family, values: Array) -> Array:
+    """Return a view of a family's entries, with a row for each copy."""
+    return values[family.span].reshape(len(family.thetas), -1)
 
-    def scaled(u: Array) -> tuple[float, Array]:
-        new, slopes = evaluated(x + scale * u) if u.any() else (value, gradient)
-        return (new - value) / length**2, scale * slopes / length**2
 
-    limits = [(limit - x) / scale for limit in model.bounds()]
-    bounds = Bounds(*limits) if np.isfinite(limits).any() else None
-    options = {"maxiter": _QUASI_NEWTON_STEPS, "ftol": 0.0, "gtol": 0.0}
-    found = minimize(scaled, np.zeros(model.n), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    new, slopes = model.clip(x + scale * found.x), found.jac * length**2 / scale
-    reach = np.minimum(
-        np.maximum(np.abs(new), 1.0), np.where(slopes > 0, new - model.bounds()[0], model.bounds()[1] - new)
-    )
-    value = model.point(new).value
-    return Solved(new, value, 0.0, largest(slopes * reach) / max(abs(value), 1.0))
+def _penalized_entries(family: Family, penalized: Indices) -> Indices:
+    """Return the variables of a block that are penalized in any of its copies."""
+    span = family.span
+    in_family = penalized[(penalized >= span.start) & (penalized < span.stop)] - span.start
+    entries = np.unique(in_family % len(family.slots))
+    if entries.max(initial=0) >= family.template.model.n:
+        raise ModelError(f"Block {family.owners[0, 0]} has a product of parameters in a sum. Make it one.")
+    return entries

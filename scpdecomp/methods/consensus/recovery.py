@@ -1,28 +1,43 @@
-"""Feasible integer points from the hulls' solutions. They give the value, and never the bound.
+"""Primal heuristics: feasible integer points from the hulls of SDM-GS-ALM. They give the value, and never the bound.
 
-Where blocks only share variables, a candidate for those is tried in every block. Otherwise, and to improve continuous
-variables, the integer variables on which a block's recent points agree are fixed, and the rest is searched briefly.
+Where blocks only share variables, a candidate for those (`candidates`) is tried in every block. Otherwise, and to
+improve continuous variables, the integer variables on which a block's vertices agree are fixed, and the rest of the
+whole problem is searched briefly.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from scpdecomp.arrays import Array
+from scpdecomp.methods.consensus import candidates
 from scpdecomp.methods.consensus.central import solve_together
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
-from scpdecomp.structure.coupled.units import Unit, at_home
-from scpdecomp.subproblem.blocks.stacking import stack
+from scpdecomp.structure.coupled.migration import assemble_x
+from scpdecomp.structure.coupled.subproblems import Subproblem
 
-_ROUNDS, _NODES, _MOST_ENTRIES, _MOST_FREE = 30, 200, 2_000_000, 1000
-# Quantiles, by their distance from the median.
+_GAP_OVER_TOL = 0.1  # The heuristics' error should be small beside the duality gap that is asked for.
+_MOST_CUT_ROUNDS = 30  # Rounds of tangents to a nonlinear objective. Later ones gain little.
+_BOUND_TOLERANCE = 1e-7  # By how much a candidate may miss a block's bounds: the solver's tolerance.
+_IN_USE = 1e-6  # A vertex with a smaller coefficient has it from the ridge or from rounding.
+
+# Limits that keep the search of the whole problem brief.
+_MOST_NODES = 200
+_MOST_ENTRIES = 2_000_000
+_MOST_FREE_INTEGERS = 1000
+
+# Quantiles to try, by their distance from the median. Only a thorough call goes beyond the first.
 _TAILS = (0.4, 0.25, 0.47, 0.5)
+_THOROUGH_NEAREST = 4  # The candidates of a thorough call when all shared variables are integer. Others try one.
 
 
 class Incumbent(NamedTuple):
-    """`x` has this rank's variables. `tried` holds the candidates so far, and `side` says which quantiles did best."""
+    """The best feasible point so far, of which `x` is this rank's part.
+
+    `tried` has the keys of all candidates so far. `side` is the last successful quantile's level less one half, or
+    zero if the last success was no quantile.
+    """
 
     x: Array
     value: float = math.inf
@@ -32,164 +47,173 @@ class Incumbent(NamedTuple):
 
 
 class Recovery:
-    """`whole` masks the slots that are integer. Every method here is collective."""
+    """The heuristics for one problem. Every method here is collective.
 
-    def __init__(self, blocks: CoupledBlocks, units: list[Unit], count: int) -> None:
-        self._blocks, whole = blocks, np.zeros(count + 1)
-        for unit in units:
-            whole[unit.slots[unit.integer[unit.linked]]] = 1
-        self.whole = blocks.sum(count, lambda: [whole[:count]]) > 0
-        figures = sum(unit.placed.forms.A.size for unit in units), sum(unit.tangent is not None for unit in units)
-        self._entries, self._nonlinear = blocks.add(0, 2, lambda: figures)
-        self.is_discrete = not blocks.rows and bool(self.whole.all())
+    `is_discrete` says that only shared integer variables tie the blocks together.
+    """
 
-    def improved(self, units: list[Unit], best: Incumbent, agreed: Array, thorough: bool) -> Incumbent:
-        blocks, side = self._blocks, best.side
-        if blocks.rows:
-            levels: Sequence[float | None] = ()
-        elif self.is_discrete:
-            levels = (None,) * (4 if thorough else 1)
-        else:
-            tails = [0.5 + sign * tail for tail in _TAILS[: 1 + 3 * thorough] for sign in (1, -1) if sign * side >= 0]
-            levels = [*tails, *(None,) * (thorough + (not side))]
-        for level in levels:
-            candidate = self._candidate(units, best, agreed) if level is None else self._quantile(units, level)
-            if candidate is None or _key(candidate) in best.tried:
-                continue
-            best, before = best._replace(tried=best.tried | {_key(candidate)}), best.value
-            points = self._fixed(units, candidate if self.is_discrete else self._repaired(units, candidate))
-            best = self._taken(units, best, points)
-            if best.value < before:
-                best = best._replace(side=0.0 if level is None else level - 0.5)
-                if points is not None and not self.is_discrete:
-                    pins = [np.where(unit.integer, v, np.nan) for unit, v in zip(units, points)]
-                    best = self._taken(units, best, self._searched(units, pins))
-        if blocks.rows or (thorough and not (self.is_discrete and math.isfinite(best.value))):
-            for in_use in (True, False)[: 1 + (thorough or math.isinf(best.value))]:
-                best = self._taken(units, best, self._searched(units, [_agreeing(unit, in_use) for unit in units]))
+    def __init__(self, blocks: CoupledBlocks, subproblems: list[Subproblem], slot_count: int) -> None:
+        self._blocks = blocks
+        # Private variables have the slot -1, and land in a spare last entry.
+        integer_slots = np.zeros(slot_count + 1)
+        for sub in subproblems:
+            integer_slots[sub.slots[sub.integer[sub.linked]]] = 1
+        self._is_integer = blocks.sum(slot_count, lambda: [integer_slots[:slot_count]]) > 0
+
+        entries = sum(sub.placed.forms.A.size for sub in subproblems)
+        nonlinear_count = sum(not sub.is_linear for sub in subproblems)
+        self._entries, self._nonlinear_count = blocks.add(0, 2, lambda: (entries, nonlinear_count))
+        self.is_discrete = not blocks.rows and bool(self._is_integer.all())
+
+    def improve(self, subproblems: list[Subproblem], best: Incumbent, z: Array, thorough: bool) -> Incumbent:
+        """Look for a better point, given the agreed value z of each slot. The last call of a run is `thorough`."""
+        if self._blocks.rows:
+            return self._search_near_hulls(subproblems, best, thorough)
+
+        for level in self._candidate_levels(best.side, thorough):
+            best = self._try_candidate(subproblems, best, z, level)
+        candidates_suffice = self.is_discrete and math.isfinite(best.value)
+        if thorough and not candidates_suffice:
+            best = self._search_near_hulls(subproblems, best, thorough)
         return best
 
-    def _candidate(self, units: list[Unit], best: Incumbent, agreed: Array) -> Array | None:
-        """Return the agreed values rounded off if that is new, and else the nearest new vertex of any block."""
-        rounded = np.where(self.whole, np.round(agreed) + 0.0, agreed)
-        if _key(rounded) not in best.tried:
-            return rounded
+    def _candidate_levels(self, side: float, thorough: bool) -> list[float | None]:
+        """List the candidates to try: a quantile's level, or None for the nearest untried point."""
+        if self.is_discrete:
+            return [None] * (_THOROUGH_NEAREST if thorough else 1)
+        tails = _TAILS if thorough else _TAILS[:1]
+        levels: list[float | None] = [0.5 + sign * tail for tail in tails for sign in (1, -1) if sign * side >= 0]
+        if not side:
+            levels.append(None)
+        if thorough:
+            levels.append(None)
+        return levels
 
-        def own() -> list[tuple[float, bytes, Array]]:
-            found = []
-            for unit in units:
-                for values in unit.vertices[:, unit.linked]:
-                    candidate = rounded.copy()
-                    candidate[unit.slots] = values
-                    if _key(candidate) not in best.tried:
-                        found.append(
-                            (float(unit.metric @ (values - agreed[unit.slots]) ** 2), _key(candidate), candidate)
-                        )
-            return [min(found, key=lambda one: one[:2])] if found else []
+    def _try_candidate(
+        self, subproblems: list[Subproblem], best: Incumbent, z: Array, level: float | None
+    ) -> Incumbent:
+        blocks = self._blocks
+        if level is None:
+            candidate = candidates.nearest_untried(blocks, subproblems, z, self._is_integer, best.tried)
+        else:
+            candidate = candidates.quantile(blocks, subproblems, len(self._is_integer), level)
+        if candidate is None or candidates.key_of(candidate) in best.tried:
+            return best
+        best = best._replace(tried=best.tried | {candidates.key_of(candidate)})
 
-        found = [one for part in self._blocks.gather(own) for one in part]
-        return min(found, key=lambda one: one[:2])[2] if found else None
+        if not self.is_discrete:
+            candidate = candidates.repaired(blocks, subproblems, candidate, self._is_integer)
+        points = self._solve_at_candidate(subproblems, candidate)
+        new = self._keep_if_better(subproblems, best, points)
+        if points is None or not new.value < best.value:
+            return new
 
-    def _quantile(self, units: list[Unit], level: float) -> Array:
-        """Blocks tend to ask for no more than they need, so the mean of their wishes can fail most of them."""
+        new = new._replace(side=0.0 if level is None else level - 0.5)
+        if self.is_discrete:
+            return new
+        # With these integers fixed, the continuous shared variables can be optimised.
+        fixed = [np.where(sub.integer, v, np.nan) for sub, v in zip(subproblems, points)]
+        return self._keep_if_better(subproblems, new, self._search(subproblems, fixed))
 
-        def own() -> list[tuple[Any, ...]]:
-            return [(u.slots, u.vertices[u.shares.argmax(), u.linked], np.full(len(u.slots), u.weight)) for u in units]
+    def _solve_at_candidate(self, subproblems: list[Subproblem], candidate: Array) -> list[Array] | None:
+        """Return each subproblem's best point with the shared variables fixed, or None if any block has none."""
+        points = []
 
-        wishes = [wish for part in self._blocks.gather(own) for wish in part]
-        slots, values, weights = (np.concatenate(column) for column in zip(*wishes))
-        each = np.split(np.argsort(slots, kind="stable"), np.cumsum(np.bincount(slots))[:-1])[: len(self.whole)]
-        return np.array([np.quantile(values[at], level, weights=weights[at], method="inverted_cdf") for at in each])
+        def local_failures() -> list[int]:
+            for sub in subproblems:
+                point = _best_point_at(self._blocks, sub, candidate[sub.slots])
+                if point is None:
+                    return [1]
+                points.append(point)
+            return [0]
 
-    def _repaired(self, units: list[Unit], candidate: Array) -> Array:
-        """Move the continuous values as little as the first block needs."""
+        (failures,) = self._blocks.sum(1, local_failures)
+        return None if failures else points
 
-        def own() -> list[Array]:
-            found = []
-            for unit in (unit for unit in units if unit.number == 0):
-                values, whole = candidate[unit.slots], self.whole[unit.slots]
-                program = stack([unit.placed], len(unit.integer)).scaled(0.0).pulled(unit.linked, values, 1.0)
-                answer = self._blocks.engine.solve(
-                    program.boxed(unit.linked[whole], values[whole], values[whole]), 1e-3
-                )
-                if answer.found:
-                    found.append(candidate.copy())
-                    found[0][unit.slots] = answer.v[unit.linked]
-            return found
+    def _search_near_hulls(self, subproblems: list[Subproblem], best: Incumbent, thorough: bool) -> Incumbent:
+        """Fix the integers on which the vertices in use agree, and then perhaps only those on which all do."""
+        searches_twice = thorough or math.isinf(best.value)
+        fixed = [_common_integers(sub, sub.hull.vertices[sub.hull.coefficients > _IN_USE]) for sub in subproblems]
+        best = self._keep_if_better(subproblems, best, self._search(subproblems, fixed))
+        if searches_twice:
+            fixed = [_common_integers(sub, sub.hull.vertices) for sub in subproblems]
+            best = self._keep_if_better(subproblems, best, self._search(subproblems, fixed))
+        return best
 
-        return next((one for part in self._blocks.gather(own) for one in part), candidate)
-
-    def _fixed(self, units: list[Unit], candidate: Array) -> list[Array] | None:
-        blocks, points = self._blocks, []
-
-        def own() -> list[bool]:
-            for unit in units:
-                values = candidate[unit.slots]
-                inside = ((values >= unit.lower - 1e-7) & (values <= unit.upper + 1e-7)).all()
-                if not inside or (v := _best_with(blocks, unit, values)) is None:
-                    return [True]
-                points.append(v)
-            return [False]
-
-        return None if blocks.sum(1, own)[0] else points
-
-    def _searched(self, units: list[Unit], pins: list[Array]) -> list[Array] | None:
-        blocks, found = self._blocks, None
-        free = blocks.add(0, 1, lambda: [sum(np.isnan(v[unit.integer]).sum() for unit, v in zip(units, pins))])[0]
-        if self._entries > _MOST_ENTRIES or free > _MOST_FREE:
+    def _search(self, subproblems: list[Subproblem], fixed: list[Array]) -> list[Array] | None:
+        """Search the whole problem with some columns fixed. Return None if it is too large, or nothing is found."""
+        blocks = self._blocks
+        (free_integers,) = blocks.add(
+            0, 1, lambda: [sum(np.isnan(values[sub.integer]).sum() for sub, values in zip(subproblems, fixed))]
+        )
+        if self._entries > _MOST_ENTRIES or free_integers > _MOST_FREE_INTEGERS:
             return None
-        blocks.each(lambda: [unit.refine(unit.point) for unit in units if unit.tangent])
-        least = math.inf
-        for _ in range(_ROUNDS):
-            answer, points = solve_together(blocks, units, pins, 0.1 * blocks.tol, _NODES)
+
+        blocks.each(lambda: [sub.add_cut(sub.hull.point) for sub in subproblems if not sub.is_linear])
+        gap = _GAP_OVER_TOL * blocks.tol
+        best_value = math.inf
+        best_points = None
+        for _ in range(_MOST_CUT_ROUNDS):
+            answer, points = solve_together(blocks, subproblems, fixed, gap, _MOST_NODES)
             if not answer.found:
                 break
-            value = blocks.add(0, 1, lambda: [sum(u.weight * u.refine(v) for u, v in zip(units, points))])[0]  # noqa: B023
-            least, found = (value, points) if value < least else (least, found)
-            if not self._nonlinear or least - answer.value <= 0.1 * blocks.tol * blocks.size(least):
+            value = self._add_cuts(subproblems, points)
+            if value < best_value:
+                best_value = value
+                best_points = points
+            if not self._nonlinear_count or best_value - answer.value <= gap * blocks.size(best_value):
                 break
-        return found
+        return best_points
 
-    def _taken(self, units: list[Unit], best: Incumbent, points: list[Array] | None) -> Incumbent:
-        """A point counts only as the user's own blocks measure it. The hulls gain it in any case."""
+    def _add_cuts(self, subproblems: list[Subproblem], points: list[Array]) -> float:
+        """Give the nonlinear objectives their tangents at these points, and return the whole objective there."""
+        pairs = zip(subproblems, points)
+        return self._blocks.add(0, 1, lambda: [sum(sub.weight * sub.add_cut(v) for sub, v in pairs)])[0]
+
+    def _keep_if_better(self, subproblems: list[Subproblem], best: Incumbent, points: list[Array] | None) -> Incumbent:
+        """Take the points if the user's blocks measure them as feasible and better. The hulls gain them in any case."""
         if points is None:
             return best
         blocks = self._blocks
-        for unit, v in zip(units, points):
-            unit.add(v)
-        if (
-            blocks.add(0, 1, lambda: [sum(u.weight * u.objective(v)[0] for u, v in zip(units, points))])[0]
-            >= best.value
-        ):
+        pairs = list(zip(subproblems, points))
+        for sub, v in pairs:
+            sub.hull.add(v)
+        (value,) = blocks.add(0, 1, lambda: [sum(sub.weight * sub.objective(v).value for sub, v in pairs)])
+        if value >= best.value:
             return best
-        report = blocks.measure(at_home(blocks, units, points), None)[0]
-        return (
-            best._replace(x=report.x, value=report.value, violation=report.shown_violation) if report.feasible else best
-        )
+        report, _ = blocks.measure(assemble_x(blocks, subproblems, points), None)
+        if not report.feasible:
+            return best
+        return best._replace(x=report.x, value=report.value, violation=report.shown_violation)
 
 
-def _key(candidate: Array) -> bytes:
-    return (np.round(candidate, 7) + 0.0).tobytes()
+def _common_integers(sub: Subproblem, vertices: Array) -> Array:
+    """Return the values of the integer variables on which these vertices agree, and NaN in the other columns."""
+    return np.where(sub.integer & (vertices == vertices[0]).all(axis=0), vertices[0], np.nan)
 
 
-def _agreeing(unit: Unit, in_use: bool) -> Array:
-    vertices = unit.vertices[unit.shares > 1e-6] if in_use else unit.vertices
-    return np.where(unit.integer & (vertices == vertices[0]).all(axis=0), vertices[0], np.nan)
-
-
-def _best_with(blocks: CoupledBlocks, unit: Unit, values: Array) -> Array | None:
-    """Minimise a unit's objective with its linked variables fixed. A nonlinear one takes rounds of tangents."""
-    if not unit.tangent:
-        answer = unit.solve(blocks.engine, unit.objective(unit.point)[1], 0.1 * blocks.tol, values)
+def _best_point_at(blocks: CoupledBlocks, sub: Subproblem, values: Array) -> Array | None:
+    """Minimise a subproblem's objective with its linked variables fixed. A nonlinear one takes rounds of tangents."""
+    is_within_bounds = (values >= sub.lower - _BOUND_TOLERANCE) & (values <= sub.upper + _BOUND_TOLERANCE)
+    if not is_within_bounds.all():
+        return None
+    gap = _GAP_OVER_TOL * blocks.tol
+    if sub.is_linear:
+        answer = sub.solve(blocks.engine, sub.objective(sub.hull.point).gradient, gap, fixed=values)
         return answer.v if answer.found else None
-    unit.refine(unit.point)
-    least, found = math.inf, None
-    for _ in range(_ROUNDS):
-        answer = blocks.engine.solve(unit.program().boxed(unit.linked, values, values), 0.1 * blocks.tol)
+
+    sub.add_cut(sub.hull.point)
+    best_value = math.inf
+    best_point = None
+    for _ in range(_MOST_CUT_ROUNDS):
+        answer = blocks.engine.solve(sub.program().boxed(sub.linked, values, values), gap)
         if not answer.found:
             break
-        value = unit.refine(answer.v[:-1])
-        least, found = (value, answer.v[:-1]) if value < least else (least, found)
-        if least - answer.value <= 0.1 * blocks.tol * abs(least):
+        point = answer.v[: sub.width]
+        value = sub.add_cut(point)
+        if value < best_value:
+            best_value = value
+            best_point = point
+        if best_value - answer.value <= gap * abs(best_value):
             break
-    return found
+    return best_point
