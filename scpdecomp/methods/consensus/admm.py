@@ -44,8 +44,8 @@ Departures that remain, and choices that the paper leaves open:
 11. The run ends on the optimality conditions or the duality gap, tested after every inner iteration, where the
     experiments test only ``|r|``. It also ends if progress does, or if the penalty has grown by 1e10.
 12. The first outer iteration keeps beta, as if the first z were large. Each inner level starts from the last x, xbar
-    and y. With `published`, the tolerances of (14) halve in each outer iteration, down to a floor. The experiments
-    test only (14c), with tolerances like 1 / k.
+    and y. With `published`, the tolerances of (14) fall by omega in each outer iteration, down to a floor. The
+    experiments test only (14c), with tolerances like 1 / k, which can let beta grow too fast to reach stationarity.
 
 ``order="sequential"`` follows Algorithm 4, where beta grows in every outer iteration, with departures 1 and 3 to 7. Its
 inner level is proximal ADMM with the exact line 8, not the paper's ADMM-g, so it has no published form.

@@ -21,7 +21,7 @@ _LAMBDA_BOUND = 1e8  # In multiples of the weights: wide enough not to cut off a
 # The published rule.
 _PUBLISHED_OMEGA = 0.75  # beta stays if |z| falls by this factor, as in Section 6.1.
 _FIRST_EPSILON = 0.1  # epsilon_1 of the first inner level, for each entry of r.
-_EPSILON_DECAY = 0.5  # Faster than omega, so that an inner level's error does not pass for a lack of progress in z.
+_EPSILON_DECAY = _PUBLISHED_OMEGA  # If it were slower, an inner level's error would pass for a lack of progress in z.
 _LEAST_EPSILON = 0.01  # epsilon_3 stays above this fraction of `tol`, since the blocks' solutions are not exact.
 
 # The adaptive rule.

@@ -173,11 +173,13 @@ class SdmGsAlm(CoupledMethod[State]):
         return EXACT if self.published else adaptive_effort(blocks, state)
 
     def _has_dual_converged(self, state: State) -> bool:
-        return state.settled_steps >= (1 if self.published else _SETTLED_STEPS)
+        """Whether the default test holds. Line 9 alone shows less, since it also holds once rho has become tiny."""
+        return not self.published and state.settled_steps >= _SETTLED_STEPS
 
     def _is_dual_over(self, state: State) -> bool:
-        has_stalled = not self.published and state.null_steps >= _MOST_NULL_STEPS
-        return has_stalled or self._has_dual_converged(state)
+        if self.published:
+            return state.settled_steps > 0  # Line 9.
+        return self._has_dual_converged(state) or state.null_steps >= _MOST_NULL_STEPS
 
     def _recover(self, blocks: CoupledBlocks, state: State) -> State:
         """Look for a better feasible point: in every step if that is cheap, and else ever more rarely."""
