@@ -1,72 +1,21 @@
-"""All blocks and their coupling as one mixed-integer linear problem, which is solved in one place."""
+"""All subproblems and their coupling as one mixed-integer linear problem, which `recovery` searches in one place."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join, offsets
-from scpdecomp.errors import ModelError
-from scpdecomp.methods.protocol import CoupledMethod
-from scpdecomp.runtime.driver import Report, ended, nowhere
-from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers import conic
-from scpdecomp.solvers.conic import Cone, Outcome
-from scpdecomp.solvers.highs import ALL_NODES, Answer
-from scpdecomp.solvers.program import Program, claim_of, picker
+from scpdecomp.solvers.conic import Cone
+from scpdecomp.solvers.highs import Answer
+from scpdecomp.solvers.program import Program, picker
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
-from scpdecomp.structure.coupled.migration import assemble_x
-from scpdecomp.structure.coupled.subproblems import Subproblem, subproblems_of
-
-_GAP_OVER_TOL = 0.5  # Leaves room for the difference between the solver's value and the measured one.
-_ANY_GAP = 1.0  # A search with this gap ends at about its first feasible point.
-
-
-@dataclass(frozen=True)
-class Central(CoupledMethod[list[Subproblem]]):
-    """The method ``"monolithic"``, for blocks with integer variables."""
-
-    tolerance: ClassVar[float] = 1e-6
-    iterations: ClassVar[int] = 1
-    has_extreme_prices: ClassVar[bool] = False
-
-    def start(self, blocks: CoupledBlocks) -> tuple[list[Subproblem], Report]:
-        return blocks.each(lambda: _linear_subproblems(blocks)), nowhere(blocks.start)
-
-    def step(self, blocks: CoupledBlocks, subproblems: list[Subproblem]) -> tuple[list[Subproblem], Report]:
-        answer, points = solve_together(blocks, subproblems, None, _GAP_OVER_TOL * blocks.tol)
-        if answer.found:
-            report, _ = blocks.measure(assemble_x(blocks, subproblems, points), None)
-        else:
-            report = nowhere(blocks.start)
-        status, message = claim_of(answer, report, blocks.size(report.value), blocks.tol, blocks.engine.limits)
-        if answer.outcome is Outcome.INFEASIBLE:
-            # A block that is infeasible by itself is the better explanation.
-            blocks.each(lambda: _require_feasible(blocks, subproblems))
-            status = Claim.INFEASIBLE
-            message = "The coupling is infeasible: no point meets both it and the blocks."
-        return subproblems, ended(report, status, message)
-
-    def finish(self, blocks: CoupledBlocks, subproblems: list[Subproblem], best: Report) -> Report:
-        """Return the report as it is: it already has the solver's bound."""
-        return best
-
-
-def _linear_subproblems(blocks: CoupledBlocks) -> list[Subproblem]:
-    subproblems = subproblems_of(blocks, "monolithic")
-    if not all(sub.is_linear for sub in subproblems):
-        raise ModelError("With integer variables, 'monolithic' needs linear blocks. Use method='sdm-gs-alm'.")
-    return subproblems
-
-
-def _require_feasible(blocks: CoupledBlocks, subproblems: list[Subproblem]) -> None:
-    for sub in subproblems:
-        sub.require_answer(sub.solve(blocks.engine, np.zeros(sub.width), _ANY_GAP))
+from scpdecomp.structure.coupled.subproblems import Subproblem
 
 
 class _Part(NamedTuple):
-    """What a subproblem contributes to the one problem. `fixed` has a value or NaN for each column, or is empty."""
+    """What a subproblem contributes to the one problem. `fixed` has a value or NaN for each column."""
 
     number: int
     program: Program
@@ -77,7 +26,7 @@ class _Part(NamedTuple):
 
 
 def solve_together(
-    blocks: CoupledBlocks, subproblems: list[Subproblem], fixed: list[Array] | None, gap: float, nodes: int = ALL_NODES
+    blocks: CoupledBlocks, subproblems: list[Subproblem], fixed: list[Array], gap: float, nodes: int
 ) -> tuple[Answer, list[Array]]:
     """Solve all subproblems as one. Return the answer without its vectors, and a point for each of this rank's.
 
@@ -92,9 +41,9 @@ def solve_together(
                 linked=sub.linked,
                 slots=sub.slots,
                 columns=sub.columns,
-                fixed=np.zeros(0) if fixed is None else fixed[index],
+                fixed=values,
             )
-            for index, sub in enumerate(subproblems)
+            for sub, values in zip(subproblems, fixed)
         ]
 
     parts = [part for of_rank in blocks.to_first(local_parts) for part in of_rank]

@@ -16,7 +16,7 @@ _LEAST_SIZE = 0.3  # A variable that starts near zero counts as this fraction of
 
 def bounded_subproblems(blocks: CoupledBlocks) -> list[Subproblem]:
     """Return this rank's subproblems. A bound that one block puts on a shared variable holds in all."""
-    subproblems = blocks.each(lambda: subproblems_of(blocks, "sdm-gs-alm"))
+    subproblems = blocks.each(lambda: subproblems_of(blocks))
     slots = slots_of(subproblems)
     lower = largest_by_slot(blocks, slots, join([sub.lower for sub in subproblems], float))
     upper = -largest_by_slot(blocks, slots, join([-sub.upper for sub in subproblems], float))

@@ -256,12 +256,12 @@ class Subproblem:
                 self.require_answer(answer)
 
 
-def subproblems_of(blocks: CoupledBlocks, method: str) -> list[Subproblem]:
-    """Return a subproblem for each copy on this rank. `method` is named in errors. Nothing here communicates."""
+def subproblems_of(blocks: CoupledBlocks) -> list[Subproblem]:
+    """Return a subproblem for each copy on this rank. Nothing here communicates."""
     linked = linked_variables(blocks)
     subproblems = []
     for family in blocks.share.families:
-        _require_linear_constraints(family, method)
+        _require_linear_constraints(family)
         template = family.template
         stride = len(family.slots)
         starts = np.nan_to_num(blocks.start[family.span]).reshape(-1, stride)
@@ -281,10 +281,12 @@ def _linked_within(linked: LinkedVariables, first: int, count: int) -> LinkedVar
     return LinkedVariables(linked.at[span] - first, linked.slots[span], linked.columns[:, span])
 
 
-def _require_linear_constraints(family: Family, method: str) -> None:
+def _require_linear_constraints(family: Family) -> None:
     model = family.template.model
     columns = model.form.A.cols
     marks_in_constraints = columns[(columns >= model.n) & (columns < model.n + model.ny)] - model.n
     if not are_scalar(family.template.structure.cones) or model.inexact[marks_in_constraints].any():
-        needs = "linear blocks" if method == "monolithic" else "linear constraints and a smooth objective"
-        raise ModelError(f"Block {family.owners[0, 0]} is not linear in a way that {method!r} takes: it needs {needs}.")
+        raise ModelError(
+            f"Block {family.owners[0, 0]} is not linear in a way that 'sdm-gs-alm' takes: "
+            "it needs linear constraints and a smooth objective."
+        )
