@@ -9,31 +9,41 @@ from scpdecomp.runtime.status import Status
 
 
 def unpacked_history(stored: dict[str, Any]) -> list[Iteration]:
-    details = iter(stored["details"].tolist())
-    return [
-        Iteration(number, *figures, details={name: next(details) for name in stored["names"][row]})  # type: ignore[misc]
-        for number, (figures, row) in enumerate(
-            zip(stored["figures"].tolist(), stored["rows"].tolist(), strict=True), 1
+    """Undo `packed_history`."""
+    detail_values = iter(stored["details"].tolist())
+    history: list[Iteration] = []
+    for figures, layout in zip(stored["figures"].tolist(), stored["rows"].tolist(), strict=True):
+        value, violation, stationarity, step, time = figures
+        row = Iteration(
+            iteration=len(history) + 1,
+            value=value,
+            violation=violation,
+            stationarity=stationarity,
+            step=step,
+            time=time,
+            details={name: next(detail_values) for name in stored["names"][layout]},
         )
-    ]
+        history.append(row)
+    return history
 
 
 def unpacked(stored: dict[str, Any]) -> list[Result]:
+    """Undo `packed`."""
     directory = Directory(dict(stored["variables"]), dict(stored["constraints"]))
     return [
         Result(
-            status=Status(own["status"]),
-            history=unpacked_history(own["history"]),
-            _x=own["x"],
-            _z=own["z"],
+            status=Status(fields["status"]),
+            history=unpacked_history(fields["history"]),
+            _x=fields["x"],
+            _z=fields["z"],
             _directory=directory,
-            **{name: own[name] for name in PLAIN_FIELDS},
+            **{name: fields[name] for name in PLAIN_FIELDS},
         )
-        for own in stored["results"]
+        for fields in stored["results"]
     ]
 
 
-def load_result(path: Any) -> Result | Batch:
+def load_result(path: storage.FilePath) -> Result | Batch:
     """Return what `Result.save` or `Batch.save` stored, or what the checkpoint of a finished solve holds.
 
     Look its variables up by name, unless the same script has made them again.

@@ -11,40 +11,63 @@ from scpdecomp.runtime import plotting, storage
 from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 
-# The fields of a result that a file holds as they are, and the figures of an iteration.
-PLAIN_FIELDS = "message method value violation stationarity bound iterations compilations timings interval".split()
-_COLUMNS = "value violation stationarity step time".split()
+# The fields of a result that a file holds as they are.
+PLAIN_FIELDS = (
+    "message",
+    "method",
+    "value",
+    "violation",
+    "stationarity",
+    "bound",
+    "iterations",
+    "compilations",
+    "timings",
+    "interval",
+)
+# The figures of an iteration, in the order of a file's columns.
+_COLUMNS = ("value", "violation", "stationarity", "step", "time")
 
 
 class Directory(NamedTuple):
     """Where each variable's entries and each constraint's multipliers stand in a result's flat vectors."""
 
+    # By id: the name, and an index into x of the variable's shape. It is -1 where an entry is zero by declaration.
     variables: dict[int, tuple[str, Indices]]
+    # By id, for each of the constraint's dual variables: an index into z, and the factor that gives CVXPY's convention.
     constraints: dict[int, list[tuple[Indices, Any]]]
 
     def entries(self, variable: Any) -> Indices:
         """Look a variable up by identity, or by name, which also works in another process."""
-        name = variable if isinstance(variable, str) else variable.name() if hasattr(variable, "name") else None
+        name = _name_of(variable)
         known = self.variables.get(getattr(variable, "id", -1))
         if known is not None and known[0] == name:
             return known[1]
-        named = [index for own, index in self.variables.values() if own == name]
-        if len(named) > 1:
+        matches = [index for known_name, index in self.variables.values() if known_name == name]
+        if len(matches) > 1:
             raise KeyError(f"Several variables are named {name!r}.")
-        if not named:
+        if not matches:
             raise KeyError(f"{variable} is not a variable of this problem.")
-        return named[0]
+        return matches[0]
 
     def renamed(self, variables: Sequence[Any], constraints: Sequence[Any]) -> "Directory":
-        """Return it for the same problem as built here. CVXPY's ids can differ, but not their order."""
-        own = {
-            variable.id: (variable.name(), index) for variable, (_, index) in zip(variables, self.variables.values())
-        }
-        return Directory(own, dict(zip(dict.fromkeys(c.id for c in constraints), self.constraints.values())))
+        """Return the directory for the same problem as built here. CVXPY's ids can differ, but not their order."""
+        indices = [index for _, index in self.variables.values()]
+        constraint_ids = dict.fromkeys(constraint.id for constraint in constraints)
+        return Directory(
+            variables={variable.id: (variable.name(), index) for variable, index in zip(variables, indices)},
+            constraints=dict(zip(constraint_ids, self.constraints.values())),
+        )
 
     def read(self, x: Array, variable: Any) -> Array:
+        """Return a variable's value from a flat vector."""
         index = self.entries(variable)
         return np.where(index < 0, 0.0, x[..., index])
+
+
+def _name_of(variable: Any) -> str | None:
+    if isinstance(variable, str):
+        return variable
+    return variable.name() if hasattr(variable, "name") else None
 
 
 @stored("iteration")
@@ -78,11 +101,15 @@ class Iteration:
     _point: tuple[Directory, Array] | None = field(default=None, repr=False, compare=False)
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str) and (key in self.details or key in self.__slots__):
-            return self.details[key] if key in self.details else getattr(self, key)
+        if isinstance(key, str):
+            if key in self.details:
+                return self.details[key]
+            if key in self.__slots__:
+                return getattr(self, key)
         if self._point is None:
             raise KeyError(f"{key}: the history keeps no iterates. Collect them with a callback.")
-        return self._point[0].read(self._point[1], key)
+        directory, x = self._point
+        return directory.read(x, key)
 
 
 @dataclass(eq=False, repr=False)
@@ -156,7 +183,7 @@ class Result:
         parts = [self._z[rows] * factor for rows, factor in self._directory.constraints[constraint.id]]
         return parts[0] if len(parts) == 1 else parts
 
-    def save(self, path: Any) -> None:
+    def save(self, path: storage.FilePath) -> None:
         """Write the result to a file that `load_result` reads. Under MPI, call it on one rank.
 
         Parameters
@@ -237,7 +264,7 @@ class Batch(Sequence[Result]):
         """
         return np.array([result[variable] for result in self])
 
-    def save(self, path: Any) -> None:
+    def save(self, path: storage.FilePath) -> None:
         """Write all results to one file, as `Result.save` does.
 
         Parameters
@@ -254,31 +281,43 @@ class Batch(Sequence[Result]):
 
 
 def packed_history(history: Sequence[Iteration]) -> dict[str, Any]:
-    """`rows` says, for each iteration, which of the `names` its details have."""
-    names: dict[tuple[str, ...], int] = {}
-    rows = [names.setdefault(tuple(row.details), len(names)) for row in history]
+    """Return a history as a few arrays, for a file.
+
+    ``names`` lists the distinct sets of detail names, and ``rows`` says which of them each iteration has.
+    """
+    layouts: dict[tuple[str, ...], int] = {}
+    rows = [layouts.setdefault(tuple(row.details), len(layouts)) for row in history]
     figures = [[getattr(row, name) for name in _COLUMNS] for row in history]
     details = [value for row in history for value in row.details.values()]
     return {
         "figures": np.array(figures, float),
-        "names": list(names),
+        "names": list(layouts),
         "rows": np.array(rows, int),
         "details": np.array(details, float),
     }
 
 
 def packed(results: Sequence[Result]) -> dict[str, Any]:
-    """The results must be of one problem."""
-    variables, constraints = results[0]._directory if results else ({}, {})
-    each = [
-        {name: getattr(result, name) for name in PLAIN_FIELDS}
-        | {"status": str(result.status), "history": packed_history(result.history), "x": result._x, "z": result._z}
-        for result in results
-    ]
-    return {"results": each, "variables": list(variables.items()), "constraints": list(constraints.items())}
+    """Return results as plain data for a file. They must be of one problem, since they share one directory."""
+    directory = results[0]._directory if results else Directory({}, {})
+    return {
+        "results": [_packed_result(result) for result in results],
+        "variables": list(directory.variables.items()),
+        "constraints": list(directory.constraints.items()),
+    }
 
 
-def _save(path: Any, result: Result | Batch) -> None:
-    is_batch = isinstance(result, Batch)
-    content = {"finished": packed(result if isinstance(result, Batch) else [result]), "is_batch": is_batch}
+def _packed_result(result: Result) -> dict[str, Any]:
+    return {
+        **{name: getattr(result, name) for name in PLAIN_FIELDS},
+        "status": str(result.status),
+        "history": packed_history(result.history),
+        "x": result._x,
+        "z": result._z,
+    }
+
+
+def _save(path: storage.FilePath, result: Result | Batch) -> None:
+    results = result if isinstance(result, Batch) else [result]
+    content = {"finished": packed(results), "is_batch": isinstance(result, Batch)}
     storage.write(storage.checked_path(path, "path"), content)

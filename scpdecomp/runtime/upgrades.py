@@ -39,8 +39,11 @@ _TAGS_OF_FORMAT_1 = {
     "subproblem.scaling.Scaling": "variation",
 }
 # Its searches ended with a verdict, where now they end with a claim.
-_CLAIMS_OF_FORMAT_1 = {"CONVERGED": "OPTIMAL"} | {
-    name: name for name in ("INFEASIBLE", "LOCALLY_INFEASIBLE", "UNBOUNDED")
+_CLAIMS_OF_FORMAT_1 = {
+    "CONVERGED": "OPTIMAL",
+    "INFEASIBLE": "INFEASIBLE",
+    "LOCALLY_INFEASIBLE": "LOCALLY_INFEASIBLE",
+    "UNBOUNDED": "UNBOUNDED",
 }
 # Format 1 did not say which method ran. Its state tells, by its tag or by a key that no other state has.
 # `inner` and `convex-concave` share theirs, and so does phase 1: for those the choice is made again.
@@ -60,6 +63,7 @@ _METHODS_OF_FORMAT_1 = {
 
 
 def _with_tags(tree: Any) -> Any:
+    """Return a tree of format 1 with a tag in place of each record's module and class."""
     if isinstance(tree, list):
         return [_with_tags(item) for item in tree]
     if not isinstance(tree, dict):
@@ -79,14 +83,18 @@ def _with_tags(tree: Any) -> Any:
 
 
 def _method_of(state: Any) -> str | None:
+    """Return the name of the method that a stored state belongs to, if the state tells."""
     if not isinstance(state, dict):
         return None
     clues = state["record"][:1] if "record" in state else state.get("dict", ())
-    return next((_METHODS_OF_FORMAT_1[clue] for clue in clues if clue in _METHODS_OF_FORMAT_1), None)
+    for clue in clues:
+        if clue in _METHODS_OF_FORMAT_1:
+            return _METHODS_OF_FORMAT_1[clue]
+    return None
 
 
 def _from_format_1(tree: Any) -> Any:
-    """Its runs were in the user's own units, which a missing scaling still means."""
+    """Return a tree of format 1 in format 2. Its runs were in the user's units, which a missing scaling still means."""
     tree = _with_tags(tree)
     content = tree["dict"]
     if "run" in content:
@@ -94,4 +102,5 @@ def _from_format_1(tree: Any) -> Any:
     return tree
 
 
+# By the version that each one reads.
 UPGRADES: dict[int, Callable[[Any], Any]] = {1: _from_format_1}

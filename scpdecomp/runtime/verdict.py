@@ -15,6 +15,8 @@ _FINER = 1e3
 
 @stored("claim")
 class Claim(enum.Enum):
+    """What a method believes when it ends, before anyone has checked."""
+
     OPTIMAL = enum.auto()
     INFEASIBLE = enum.auto()
     LOCALLY_INFEASIBLE = enum.auto()
@@ -39,7 +41,8 @@ def verdict(claim: Claim, message: str, findings: Findings) -> tuple[Status, str
     if claim is not Claim.OPTIMAL:
         if findings.is_feasible:
             return Status.STALLED, "The point is feasible, but no step from it could be found."
-        return Status.INFEASIBLE if claim is Claim.INFEASIBLE else Status.LOCALLY_INFEASIBLE, message
+        status = Status.INFEASIBLE if claim is Claim.INFEASIBLE else Status.LOCALLY_INFEASIBLE
+        return status, message
     if not findings.is_feasible:
         return Status.STALLED, "The point is nearly optimal, but could not be made to meet the constraints within tol."
     if not findings.stationarity <= findings.tol:
@@ -52,4 +55,6 @@ def objective_size(value: float, constant: float, floor: float, unit: float) -> 
 
     Near zero it is the `floor`, or less if one of the user's units is less. The objective is in multiples of `unit`.
     """
-    return max(min(abs(value), abs(value - constant)), min(floor, max(1 / unit, floor / _FINER)))
+    magnitude = min(abs(value), abs(value - constant))
+    user_unit = max(1 / unit, floor / _FINER)
+    return max(magnitude, min(floor, user_unit))
