@@ -34,12 +34,14 @@ class Block:
         data: Mapping[cp.Parameter, Any] | Scenarios | None = None,
         shared: Iterable[cp.Variable] | None = (),
     ) -> None:
-        self._objective, self._constraints = objective, checked_parts(objective, constraints)
+        self._objective = objective
+        self._constraints = checked_parts(objective, constraints)
         if not isinstance(data, Mapping | Scenarios | None):
             raise ModelError("data must be a dict {parameter: one row for each copy} or scp.Scenarios.")
         self._data = data
         self._shared = [shared] if isinstance(shared, cp.Variable) else list(shared or ())
-        self._variables = {v.id: v for part in (objective, *self._constraints) for v in part.variables()}
+        parts = [objective, *self._constraints]
+        self._variables = {variable.id: variable for part in parts for variable in part.variables()}
         for variable in self._shared:
             if getattr(variable, "id", None) not in self._variables:
                 raise ModelError(f"{variable} is in shared, but is not a variable of this block.")

@@ -14,7 +14,10 @@ from scpdecomp.errors import ModelError
 from scpdecomp.runtime.options import require_count
 from scpdecomp.subproblem.leaves import Leaves
 
-_LOADED = 256
+# Loaded scenarios are checked this many at a time, which is faster than one by one and bounds the memory.
+_LOADED_TOGETHER = 256
+# The attributes of a parameter that can be checked on all scenarios at once.
+_SIGN_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg"}
 
 
 class Scenarios:
@@ -32,7 +35,8 @@ class Scenarios:
         if not callable(load):
             raise ModelError(f"load must be a function of the scenario's index, not {load!r}.")
         require_count("count", count, least=0)
-        self.load, self.count = load, int(count)
+        self.load = load
+        self.count = int(count)
 
     def __len__(self) -> int:
         return self.count
@@ -54,11 +58,16 @@ class Sampler:
 
 
 def drawn(sampler: Sampler, count: int, seed: int, stream: int) -> Scenarios:
-    """Each sample has its own stretch of random numbers, so it is the same on whichever rank it is drawn."""
+    """Return `count` samples as scenarios.
+
+    Each sample has its own stretch of random numbers, so it is the same on whichever rank it is drawn.
+    """
     bits = np.random.Philox(np.random.SeedSequence([seed, stream]))
-    rng, state = np.random.Generator(bits), bits.state
+    rng = np.random.Generator(bits)
+    state = bits.state
 
     def load(index: int) -> Mapping[cp.Parameter, Any]:
+        # Philox counts in four words. Drawing advances the lowest, so the third tells the samples apart.
         state["state"]["counter"][2] = index
         bits.state = state
         return sampler.draw(rng)
@@ -71,17 +80,22 @@ class ScenarioTable:
 
     def __init__(self, data: Any, leaves: Leaves) -> None:
         self._leaves = leaves
+        # A loader's scenario 0, once it has been looked at. `_preloaded` hands it to the next `theta(0)`.
         self._pilot: Array | None = None
-        self._ahead: Array | None = None
-        # Their callbacks may read the scenario's parameters.
+        self._preloaded: Array | None = None
+        # The parameters that a callback computes. It may read the scenario's parameters.
         self._computed = [p for p in leaves.theta.leaves if isinstance(p, cp.CallbackParam)]
         self._loader = data if isinstance(data, Scenarios) else None
         # The ids of the parameters that the data has given so far.
         self.supplied = {getattr(key, "id", None) for key in data} if isinstance(data, Mapping) else set()
+        # Each parameter with its rows, unless a loader gives the data.
         self.arrays: list[tuple[cp.Parameter, Array]] = []
         if self._loader is not None:
             self.count = len(self._loader)
-            return
+        else:
+            self._take_arrays(data)
+
+    def _take_arrays(self, data: Any) -> None:
         if not isinstance(data, Mapping) or not data:
             raise ModelError("Scenarios must be a dict {parameter: one row for each scenario} or scp.Scenarios.")
         self.arrays = [(p, checked(self._leaves, p, rows, stacked=True)) for p, rows in data.items()]
@@ -89,12 +103,15 @@ class ScenarioTable:
             lengths = ", ".join(f"{p.name()} has {len(rows)}" for p, rows in self.arrays)
             raise ModelError(f"The scenario arrays have unequal lengths: {lengths}.")
         self.count = len(self.arrays[0][1])
-        self._base = leaves.parameter_values([p.id for p in (*data, *self._computed)])
+        # The values of the parameters that all scenarios have in common.
+        self._base = self._leaves.parameter_values([p.id for p in (*data, *self._computed)])
 
     @property
     def varying(self) -> set[Any]:
         """The ids of the parameters whose own value may not matter. A function may supply any."""
-        return set(self._leaves.theta.spans) if self._loader else self.supplied | {p.id for p in self._computed}
+        if self._loader:
+            return set(self._leaves.theta.spans)
+        return self.supplied | {parameter.id for parameter in self._computed}
 
     def pilot(self) -> Array:
         """Return the parameter vector of a typical scenario, which for arrays does not depend on their order.
@@ -104,27 +121,33 @@ class ScenarioTable:
         if self.arrays:
             return self.theta(self._most_typical())
         if self._pilot is None:
-            self._pilot = self._ahead = self.theta(0)
+            self._pilot = self.theta(0)
+            self._preloaded = self._pilot
         return self._pilot
 
     def _most_typical(self) -> int:
+        """Return the scenario whose parameters are nearest to the median ones in order of magnitude."""
         flattened = [rows.reshape(self.count, -1) for _, rows in self.arrays]
         sizes = np.column_stack([np.abs(rows).max(axis=1, initial=0.0) for rows in flattened])
         logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
         distances = np.abs(logs - np.median(logs, axis=0)).sum(axis=1)
         nearest = np.flatnonzero(distances == distances.min()).tolist()
+        # Ties are broken by the data itself, so that the order of the scenarios does not matter.
         return min(nearest, key=lambda index: [rows[index].tobytes() for rows in flattened])
 
     def fingerprinted(self) -> Array:
-        """Return the same, but leave the scenario to be loaded again when it is solved."""
+        """Load scenario 0 as the pilot, and return it as one row. It is loaded again when it is solved."""
         self._pilot = self.thetas(np.zeros(1, np.intp))[0]
         return self._pilot[None]
 
     def theta(self, index: int) -> Array:
-        if index == 0 and self._ahead is not None:
-            theta, self._ahead = self._ahead, None
+        """Return the parameter vector of one scenario."""
+        if index == 0 and self._preloaded is not None:
+            theta = self._preloaded
+            self._preloaded = None
             return theta
-        theta, vector = self._given(index), self._leaves.theta
+        theta = self._given(index)
+        vector = self._leaves.theta
         if self._computed:
             with vector.assigned(theta):
                 for parameter in self._computed:
@@ -136,20 +159,21 @@ class ScenarioTable:
         if self._computed or not len(indices):
             return np.array([self.theta(index) for index in indices.tolist()])
         if self._loader is None:
-            return self._written(self._base, [(parameter, rows[indices]) for parameter, rows in self.arrays])
-        return np.concatenate(
-            [self._loaded(indices[first : first + _LOADED]) for first in range(0, len(indices), _LOADED)]
-        )
+            arrays = [(parameter, rows[indices]) for parameter, rows in self.arrays]
+            return self._stacked(self._base, arrays, len(indices))
+        firsts = range(0, len(indices), _LOADED_TOGETHER)
+        return np.concatenate([self._load_together(indices[first : first + _LOADED_TOGETHER]) for first in firsts])
 
-    def _written(self, base: Array, arrays: list[tuple[cp.Parameter, Array]], count: int = 0) -> Array:
-        thetas = np.tile(base, (count or len(arrays[0][1]), 1))
+    def _stacked(self, base: Array, arrays: list[tuple[cp.Parameter, Array]], count: int) -> Array:
+        """Return `count` copies of a parameter vector, with each parameter's rows written into them."""
+        thetas = np.tile(base, (count, 1))
         for parameter, rows in arrays:
             # Transposed, each row's entries are in column-major order.
             self._leaves.theta.write_many(thetas, parameter, rows.T.reshape(parameter.size, len(rows)).T)
         return thetas
 
-    def _loaded(self, indices: Indices) -> Array:
-        """Check the scenarios together, and one by one only if they differ in kind or one is at fault."""
+    def _load_together(self, indices: Indices) -> Array:
+        """Load and check some scenarios. They are checked one by one only if their keys differ or one is at fault."""
         # A loader may fill the same array again for the next scenario.
         loaded = [{p: copy.copy(value) for p, value in self._load(index).items()} for index in indices.tolist()]
         keys = [id(parameter) for parameter in loaded[0]]
@@ -158,7 +182,8 @@ class ScenarioTable:
             columns = zip(loaded[0], zip(*(data.values() for data in loaded)))
             with contextlib.suppress(ModelError):
                 arrays = [(p, checked(self._leaves, p, values, stacked=True)) for p, values in columns]
-                return self._written(self._leaves.parameter_values([p.id for p in loaded[0]]), arrays, len(indices))
+                base = self._leaves.parameter_values([p.id for p in loaded[0]])
+                return self._stacked(base, arrays, len(indices))
         return np.array([self._from_mapping(data, index) for data, index in zip(loaded, indices.tolist())])
 
     def _load(self, index: int) -> Mapping[cp.Parameter, Any]:
@@ -173,6 +198,7 @@ class ScenarioTable:
         return data
 
     def _given(self, index: int) -> Array:
+        """Return a scenario's parameter vector, apart from the entries that callbacks compute."""
         if self._loader is None:
             theta = self._base.copy()
             for parameter, rows in self.arrays:
@@ -196,14 +222,7 @@ def checked(leaves: Leaves, parameter: Any, data: Any, stacked: bool) -> Array:
     if not isinstance(parameter, cp.Parameter) or parameter.id not in leaves.theta.spans:
         raise ModelError(f"{parameter} is not a Parameter of this problem.")
     name = f"Parameter {parameter.name()}"
-    try:
-        if isinstance(data, list | tuple) and any(map(sp.issparse, data)):
-            data = [dense(item) for item in data]
-        if np.iscomplexobj(data):
-            raise TypeError("it is complex")
-        values = dense(data)
-    except (TypeError, ValueError) as error:
-        raise ModelError(f"The data for {name} is not a real array of one shape: {error}") from error
+    values = _real_array(name, data)
     rows = values if stacked else values[None]
     if rows.ndim == 0 or rows.shape[1:] != parameter.shape:
         wanted = str(("scenarios", *parameter.shape)).replace("'", "") if stacked else parameter.shape
@@ -215,12 +234,31 @@ def checked(leaves: Leaves, parameter: Any, data: Any, stacked: bool) -> Array:
     finite = np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
     if not finite.all():
         raise ModelError(f"{where(int(finite.argmin()))} has a NaN or infinite value.")
-    signs_hold = (not parameter.is_nonneg() or (rows >= 0).all()) and (not parameter.is_nonpos() or (rows <= 0).all())
-    declared = {key for key, value in parameter.attributes.items() if value}
-    if not signs_hold or declared - {"nonneg", "nonpos", "pos", "neg"}:
+    if not _plainly_valid(parameter, rows):
         for index, row in enumerate(rows):
             try:
                 parameter._validate_value(row)
             except ValueError as error:
                 raise ModelError(f"{where(index)}: {error}") from error
     return values
+
+
+def _real_array(name: str, data: Any) -> Array:
+    try:
+        if isinstance(data, list | tuple) and any(map(sp.issparse, data)):
+            data = [dense(item) for item in data]
+        if np.iscomplexobj(data):
+            raise TypeError("it is complex")
+        return dense(data)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"The data for {name} is not a real array of one shape: {error}") from error
+
+
+def _plainly_valid(parameter: cp.Parameter, rows: Array) -> bool:
+    """Whether the parameter declares at most a sign, which all rows have. CVXPY's slow check is then not needed."""
+    if parameter.is_nonneg() and not (rows >= 0).all():
+        return False
+    if parameter.is_nonpos() and not (rows <= 0).all():
+        return False
+    declared = {key for key, value in parameter.attributes.items() if value}
+    return declared <= _SIGN_ATTRIBUTES

@@ -17,8 +17,18 @@ from scpdecomp.runtime.status import Status
 
 
 def is_done(result: Result, plan: Plan) -> bool:
-    spent = result.status is Status.ITERATION_LIMIT and result.iterations >= plan.options.max_iters
-    return spent or result.status not in UNFINISHED
+    """Whether a further call with this plan would leave a run's result as it is."""
+    used_all_iterations = result.status is Status.ITERATION_LIMIT and result.iterations >= plan.options.max_iters
+    return used_all_iterations or result.status not in UNFINISHED
+
+
+def _stored_results(checkpoint: Checkpoint, plan: Plan) -> dict[int, Result]:
+    """Return, by number, the checkpoint's runs that need not be repeated."""
+    stored = checkpoint.content.get("runs")
+    if not stored:
+        return {}
+    numbered = checkpoint.restored(lambda: zip(stored["numbers"].tolist(), loading.unpacked(stored)))
+    return {number: result for number, result in numbered if is_done(result, plan)}
 
 
 def run_all(
@@ -30,16 +40,17 @@ def run_all(
     verbose: bool,
     checkpoint: Checkpoint | None,
 ) -> list[Result]:
-    """Run i belongs to rank ``i % size``. With a checkpoint, the ranks meet whenever a write is due."""
+    """Return ``run(i)`` for all i on every rank. `unit` is what a run is called in messages.
+
+    Run i belongs to rank ``i % size``. With a checkpoint, the ranks meet whenever a write is due.
+    """
     if checkpoint is None:
         return ranks.map(run, count, unit, verbose)
-    stored = checkpoint.content.get("runs")
-    kept = checkpoint.restored(lambda: zip(stored["numbers"].tolist(), loading.unpacked(stored))) if stored else ()
-    results = {number: result for number, result in kept if is_done(result, plan)}
+    results = _stored_results(checkpoint, plan)
     left = [number for number in range(ranks.rank, count, ranks.size) if number not in results]
     pending = iter(with_bar(left, count - len(results), unit, verbose))
 
-    def some() -> dict[int, Result]:
+    def run_until_due() -> dict[int, Result]:
         new = {}
         for number in pending:
             ranks.task = f"{unit} {number}"
@@ -49,11 +60,14 @@ def run_all(
         return new
 
     def progress() -> dict[str, Any]:
-        done = {number: result for number, result in results.items() if is_done(result, plan) and not ranks.rank}
+        # Only rank 0 writes, so the others need not pack anything.
+        done = {}
+        if ranks.rank == 0:
+            done = {number: result for number, result in results.items() if is_done(result, plan)}
         return {"runs": packed(list(done.values())) | {"numbers": np.array(list(done), int)}}
 
     while len(results) < count:
-        for new in ranks.gather(some):
+        for new in ranks.gather(run_until_due):
             results |= new
         plan.limits.stopped = ranks.any(plan.limits.interrupted)
         checkpoint.write(progress)
@@ -63,9 +77,10 @@ def run_all(
 def best_of(
     results: list[Result], sign: float, tol: float, is_feasible: Callable[[Array], bool], unit: float, resumable: bool
 ) -> Result:
-    """Prefer feasible points by value, and of nearly equal ones the first that converged. The objective has a `unit`.
+    """Return the best result of several starts, with the timings of all. The objective has a `unit`.
 
-    A search that a signal cut short says so, as does a `resumable` one that ran out of time.
+    A proof that the problem is unbounded or infeasible comes first. Otherwise, a search that a signal cut short
+    says so in its status, as does a `resumable` one that ran out of time.
     """
     proven = [result for result in results if result.status in (Status.UNBOUNDED, Status.INFEASIBLE)]
     feasible = [
@@ -74,15 +89,28 @@ def best_of(
     if proven:
         best = proven[0]
     elif feasible:
-        best = min(feasible, key=lambda result: sign * result.value)
-        near = sign * best.value + tol * max(min(unit, 1.0), abs(best.value))
-        best = next((r for r in feasible if r.converged and sign * r.value <= near), best)
+        best = _best_feasible(feasible, sign, tol, unit)
     else:
         best = min(results, key=lambda result: np.nan_to_num(result.violation, nan=np.inf))
+    cut_short = [result for result in results if _was_cut_short(result, resumable)]
+    ending = cut_short[0] if cut_short and not proven else best
+
     timings = {name: sum(result.timings[name] for result in results) for name in best.timings}
     timings["compile"] = max(result.timings["compile"] for result in results)
     converged = sum(result.converged for result in results)
-    cut = (r for r in results if r.message.startswith(INTERRUPTED) or (resumable and r.status is Status.TIME_LIMIT))
-    ending = best if proven else next(cut, best)
     message = f"{ending.message} Best of {len(results)} starts, of which {converged} converged."
     return dataclasses.replace(best, status=ending.status, message=message, timings=timings)
+
+
+def _best_feasible(results: list[Result], sign: float, tol: float, unit: float) -> Result:
+    """Return the first converged result whose value is within tol of the best, or else the best itself."""
+    best = min(results, key=lambda result: sign * result.value)
+    threshold = sign * best.value + tol * max(min(unit, 1.0), abs(best.value))
+    for result in results:
+        if result.converged and sign * result.value <= threshold:
+            return result
+    return best
+
+
+def _was_cut_short(result: Result, resumable: bool) -> bool:
+    return result.message.startswith(INTERRUPTED) or (resumable and result.status is Status.TIME_LIMIT)

@@ -16,6 +16,7 @@ from scpdecomp.structure.tree import Scaling
 from scpdecomp.subproblem.leaves import Vector
 from scpdecomp.subproblem.sizes.ordinary import ORDINARY
 
+# By a variable's id: the size of each of its entries.
 Sizes = dict[int, Array]
 
 
@@ -25,7 +26,7 @@ def stated_sizes(scale: Any, variables: Sequence[cp.Variable]) -> Sizes | None:
         raise ModelError(f"scale must be a dict {{variable: size}}, not {scale!r}.")
     sizes = {}
     for variable, size in (scale or {}).items():
-        if not any(variable is own for own in variables):
+        if not any(variable is known for known in variables):
             raise ModelError(f"scale has {variable}, which is not a variable of this problem.")
         try:
             values = np.broadcast_to(dense(size), variable.shape)
@@ -41,38 +42,45 @@ def stated_sizes(scale: Any, variables: Sequence[cp.Variable]) -> Sizes | None:
 def laid_out(sizes: Sizes, vector: Vector) -> Array:
     """Return the sizes as a vector of these variables, with NaN where there is none."""
     result = np.full(vector.size, np.nan)
-    for variable in (variable for variable in vector.leaves if variable.id in sizes):
-        vector.write(result, variable, sizes[variable.id])
+    for variable in vector.leaves:
+        if variable.id in sizes:
+            vector.write(result, variable, sizes[variable.id])
     return result
 
 
 class ScenarioScalings:
-    """Scenarios share the scaling of a typical one, unless one of their Parameters is of quite another size.
+    """The scaling of each scenario in a batch. All ranks must take part in making this.
 
-    Either way it depends on the data alone, and not on the rank. Making this is collective.
+    Scenarios share the scaling of a typical one, unless one of their Parameters is of quite another size. Either way
+    it depends on the data alone, and not on the rank.
     """
 
     def __init__(
         self, compiled: Compiled, table: ScenarioTable, ranks: Ranks, start: Array, sizes: Array | None
     ) -> None:
-        self._compiled, self._start, self._sizes = compiled, start, sizes
+        self._compiled = compiled
+        self._start = start
+        self._sizes = sizes
         if not table.count:
             return
         ranks.task = "scenario 0" if ranks.size > 1 and not table.arrays else ""
         pilot = ranks.lead(table.pilot)
-        self._shared = self._own(pilot)
+        self._shared = self._lazy_scaling(pilot)
         spans = compiled.leaves.theta.spans.values()
-        self._firsts = np.array([span.start for span in spans if span.stop > span.start], np.intp)
-        self._usual = self._magnitudes(pilot)
+        self._parameter_starts = np.array([span.start for span in spans if span.stop > span.start], np.intp)
+        self._typical_magnitudes = self._magnitudes(pilot)
 
-    def _own(self, theta: Array) -> Callable[[], Scaling | None]:
+    def _lazy_scaling(self, theta: Array) -> Callable[[], Scaling | None]:
         return cache(lambda: self._compiled.first_scaling(theta, self._start, self._sizes))
 
     def _magnitudes(self, theta: Array) -> list[float]:
-        return np.maximum.reduceat(np.abs(theta), self._firsts).tolist()
+        """Return the largest entry of each Parameter."""
+        return np.maximum.reduceat(np.abs(theta), self._parameter_starts).tolist()
 
     def of(self, theta: Array) -> Callable[[], Scaling | None]:
-        """Return what gives a scenario's scaling."""
-        pairs = zip(self._magnitudes(theta), self._usual)
-        is_alike = all(not own or usual / ORDINARY <= own <= usual * ORDINARY for own, usual in pairs)
-        return self._shared if is_alike else self._own(theta)
+        """Return a function that gives a scenario's scaling, and estimates it when first called."""
+        for magnitude, typical in zip(self._magnitudes(theta), self._typical_magnitudes):
+            is_alike = magnitude == 0 or typical / ORDINARY <= magnitude <= typical * ORDINARY
+            if not is_alike:
+                return self._lazy_scaling(theta)
+        return self._shared

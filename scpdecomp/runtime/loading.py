@@ -13,17 +13,9 @@ def unpacked_history(stored: dict[str, Any]) -> list[Iteration]:
     detail_values = iter(stored["details"].tolist())
     history: list[Iteration] = []
     for figures, layout in zip(stored["figures"].tolist(), stored["rows"].tolist(), strict=True):
-        value, violation, stationarity, step, time = figures
-        row = Iteration(
-            iteration=len(history) + 1,
-            value=value,
-            violation=violation,
-            stationarity=stationarity,
-            step=step,
-            time=time,
-            details={name: next(detail_values) for name in stored["names"][layout]},
-        )
-        history.append(row)
+        details = {name: next(detail_values) for name in stored["names"][layout]}
+        # The figures are stored in the order of the fields.
+        history.append(Iteration(len(history) + 1, *figures, details=details))  # type: ignore[misc]
     return history
 
 
