@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Array = NDArray[Any]
 Indices = NDArray[np.intp]
+# A dense array or a SciPy sparse matrix. The two have no common type.
+Matrix = Any
 
 
 def dense(value: Any) -> Array:
     """Return a number, array or sparse matrix as a float array."""
-    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    if sp.issparse(value):
+        value = value.toarray()
+    return np.asarray(value, dtype=float)
 
 
 def flat(value: Any) -> Array:
@@ -26,12 +30,14 @@ def positions(shape: tuple[int, ...]) -> Indices:
     return np.arange(int(np.prod(shape))).reshape(shape, order="F")
 
 
-def join(parts: Sequence[Any], dtype: Any = np.intp) -> Array:
-    """Concatenate a list that may be empty."""
-    return np.concatenate(parts).astype(dtype, copy=False) if len(parts) else np.zeros(0, dtype)
+def join(parts: Sequence[ArrayLike], dtype: DTypeLike = np.intp) -> Array:
+    """Concatenate a list of arrays that may be empty. The result holds indices unless another dtype is given."""
+    if not len(parts):
+        return np.zeros(0, dtype)
+    return np.concatenate(parts).astype(dtype, copy=False)
 
 
-def offsets(counts: Any) -> Indices:
+def offsets(counts: Sequence[int] | Array) -> Indices:
     """Return where consecutive runs of the given lengths start, followed by their total length."""
     result = np.zeros(len(counts) + 1, np.intp)
     np.cumsum(counts, out=result[1:])
@@ -41,24 +47,29 @@ def offsets(counts: Any) -> Indices:
 def ranges(starts: Indices, counts: Indices) -> Indices:
     """Concatenate ``arange(start, start + count)`` over the pairs."""
     ends = np.cumsum(counts)
-    return np.repeat(starts - ends + counts, counts) + np.arange(ends[-1] if len(ends) else 0)
+    total = ends[-1] if len(ends) else 0
+    # Each run is a stretch of arange(total), shifted so that it begins at its start.
+    shifts = starts - ends + counts
+    return np.repeat(shifts, counts) + np.arange(total)
 
 
 def distinct(keys: Indices) -> tuple[Indices, Indices]:
     """Return the sorted distinct keys and each key's place among them. Fast when the keys come in sorted runs."""
     order = np.argsort(keys, kind="stable")
-    keys = keys[order]
-    new = np.ones(len(keys), bool)
-    np.not_equal(keys[1:], keys[:-1], out=new[1:])
+    sorted_keys = keys[order]
+    is_first = np.ones(len(keys), bool)
+    np.not_equal(sorted_keys[1:], sorted_keys[:-1], out=is_first[1:])
     place = np.empty(len(keys), np.intp)
-    place[order] = np.cumsum(new)
+    place[order] = np.cumsum(is_first)
     place -= 1
-    return keys[new], place
+    return sorted_keys[is_first], place
 
 
 def scatter(index: Indices, values: Array, size: int) -> Array:
     """Sum the values into a zero vector at the given positions."""
-    return np.bincount(index, values, size) if len(index) else np.zeros(size)
+    if not len(index):
+        return np.zeros(size)
+    return np.bincount(index, weights=values, minlength=size)
 
 
 def largest(values: Array) -> float:

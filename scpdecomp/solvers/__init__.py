@@ -1,1 +1,1 @@
-"""Convex solvers, called on arrays."""
+"""Solvers that work on arrays: conic, linear and integer, batched, and smooth nonconvex."""

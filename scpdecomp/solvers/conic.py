@@ -1,4 +1,4 @@
-"""The form in which every solver takes a problem and returns its answer."""
+"""The form in which every conic solver takes a problem and returns its answer."""
 
 import enum
 from collections.abc import Sequence
@@ -8,14 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, Indices, largest, offsets
+from scpdecomp.arrays import Array, Indices, Matrix, largest, offsets
 from scpdecomp.runtime.records import stored
 
-ZERO, NONNEG, SOC, PSD, EXP, POWER, POWER_ND = "zero", "nonneg", "soc", "psd", "exp", "power", "power_nd"
+ZERO = "zero"
+NONNEG = "nonneg"
+SOC = "soc"
+PSD = "psd"
+EXP = "exp"
+POWER = "power"
+POWER_ND = "power_nd"
+# The cones whose rows are independent equalities or inequalities.
+SCALAR_KINDS = (ZERO, NONNEG)
+
+ROUGH = 1e-6  # An accuracy that needs no safeguards against rounding.
+ENDLESS = 1e9  # The multiple of its data from which a solution counts as a ray.
+_LARGEST_OBJECTIVE = 1e4  # Larger coefficients are scaled down to this, since solvers fail on huge ones.
 
 
 class Cone(NamedTuple):
-    """`size` is the side of a PSD cone's matrix and the number of rows of any other cone."""
+    """One convex cone.
+
+    `size` is the side of a PSD cone's matrix, and the number of rows of any other cone. `alpha` is the exponent of
+    a POWER cone, or the tuple of exponents of a POWER_ND cone.
+    """
 
     kind: str
     size: int
@@ -23,16 +39,21 @@ class Cone(NamedTuple):
 
     @property
     def rows(self) -> int:
-        return self.size * (self.size + 1) // 2 if self.kind == PSD else self.size
+        """The number of constraint rows that the cone takes."""
+        if self.kind == PSD:
+            return self.size * (self.size + 1) // 2
+        return self.size
 
     def interior(self) -> Array:
-        """Return a direction that leads from any point into the cone. The zero cone has none."""
+        """Return a direction that leads from any point into the cone. The zero cone has none, and gives zeros."""
+        if self.kind == ZERO:
+            return np.zeros(self.size)
         if self.kind == PSD:
             i, j, _ = triangle(self.size)
             return (i == j).astype(float)
         if self.kind == EXP:
             return np.array([-1.0, 1.0, 1.0])
-        direction = np.full(self.size, float(self.kind != ZERO))
+        direction = np.ones(self.size)
         if self.kind == SOC:
             direction[1:] = 0
         elif self.kind in (POWER, POWER_ND):
@@ -41,7 +62,7 @@ class Cone(NamedTuple):
 
 
 class Cones:
-    """A product of cones, in row order. Solvers keep their own translation of it in `cache`."""
+    """A product of cones, in row order. Each solver keeps its translation of the product in `cache`."""
 
     def __init__(self, cones: Sequence[Cone]) -> None:
         self.cones = [cone for cone in cones if cone.size]
@@ -50,7 +71,8 @@ class Cones:
         self.cache: dict[str, Any] = {}
 
     def spans(self) -> list[tuple[Cone, slice]]:
-        return [(cone, slice(a, b)) for cone, a, b in zip(self.cones, self.starts, self.starts[1:])]
+        """Return each cone with its rows."""
+        return [(cone, slice(start, stop)) for cone, start, stop in zip(self.cones, self.starts, self.starts[1:])]
 
 
 @cache
@@ -61,9 +83,12 @@ def triangle(n: int) -> tuple[Indices, Indices, Array]:
 
 
 def to_matrix(rows: Array, n: int) -> Array:
+    """Return the symmetric matrices of side n whose PSD cone rows lie along the last axis."""
     i, j, factor = triangle(n)
+    entries = rows / factor
     matrix = np.empty((*rows.shape[:-1], n, n))
-    matrix[..., i, j] = matrix[..., j, i] = rows / factor
+    matrix[..., i, j] = entries
+    matrix[..., j, i] = entries
     return matrix
 
 
@@ -77,25 +102,37 @@ class ConicProblem(NamedTuple):
     cones: Cones
 
 
-ROUGH = 1e-6  # An accuracy that needs no safeguards against rounding.
-ENDLESS = 1e9  # The multiple of its data from which a solution counts as a ray.
-
-
 def objective_unit(P: Array, q: Array) -> float:
     """Return a divisor for the objective. Tolerances are absolute for a small one, and solvers fail on a huge one."""
     size = max(largest(q), largest(P)) or 1.0
-    return size / min(max(size, 1.0), 1e4)
+    wanted_size = min(max(size, 1.0), _LARGEST_OBJECTIVE)
+    return size / wanted_size
 
 
-class Manner(enum.IntEnum):
-    HASTY = enum.auto()
-    UNREFINED = enum.auto()
-    USUAL = enum.auto()
-    CAUTIOUS = enum.auto()
+def dual_bound(Pv: Array, q: Array, A: Matrix, b: Array, v: Array, z: Array) -> float:
+    """Return the dual objective at (v, z), less what the dual residual can be worth at points the size of v."""
+    residual = Pv + q + A.T @ z
+    return -Pv @ v / 2 - b @ z - np.abs(residual) @ np.abs(v)
+
+
+def is_ray(v: Array, b: Array) -> bool:
+    """Return whether a solution is so much larger than the data that the problem counts as unbounded."""
+    return largest(v) > ENDLESS * (1 + largest(b))
+
+
+class Refinement(enum.IntEnum):
+    """How much work a solver spends on guarding against rounding, from least to most."""
+
+    OFF = enum.auto()  # No iterative refinement and no presolve, so one set-up can serve many problems.
+    PRESOLVE_ONLY = enum.auto()  # No iterative refinement.
+    DEFAULT = enum.auto()  # The solver's default settings.
+    CAUTIOUS = enum.auto()  # Slower and safer settings, for another attempt after a failure.
 
 
 @stored("solver outcome")
 class Outcome(enum.Enum):
+    """How a solver ended."""
+
     SOLVED = enum.auto()
     INACCURATE = enum.auto()
     INFEASIBLE = enum.auto()
@@ -104,7 +141,10 @@ class Outcome(enum.Enum):
 
 
 class Solution(NamedTuple):
-    """With `z` in the dual cones, ``P v + q + A'z = 0``. `report` is the solver's own word."""
+    """A conic solver's point `v` and multipliers `z`, with its status text in `report`.
+
+    z lies in the dual cones, and ``P v + q + A'z = 0``.
+    """
 
     outcome: Outcome
     v: Array
@@ -113,8 +153,10 @@ class Solution(NamedTuple):
 
     @property
     def found(self) -> bool:
+        """Whether there is a point, accurate or not."""
         return self.outcome is Outcome.SOLVED or self.outcome is Outcome.INACCURATE
 
 
 def failure(outcome: Outcome, report: str) -> Solution:
+    """Return a solution that has no point."""
     return Solution(outcome, np.zeros(0), np.zeros(0), report)

@@ -4,28 +4,43 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
 
-from scpdecomp.arrays import Array, largest
+from scpdecomp.arrays import largest
 from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.solvers import conic, lmi
 from scpdecomp.solvers.clarabel import Clarabel
-from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Manner, Outcome, Solution
+from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome, Refinement, Solution
+from scpdecomp.solvers.equilibration import equilibrate
 from scpdecomp.solvers.scs import Scs
 from scpdecomp.solvers.via_cvxpy import ViaCvxpy
 
-# Later attempts ask for no more than this: too tight a tolerance is a common cause of failure.
-_RETRY_ACCURACY = 1e-8
-_FALLBACK_ITERATIONS, _LARGE_DATA = 2500, 1e4
+_RETRY_ACCURACY = 1e-8  # Later attempts ask for no more: too tight a tolerance is a common cause of failure.
+_FALLBACK_ITERATIONS = 2500  # Bounds the time that SCS spends as the last resort.
+_LARGE_DATA = 1e4  # A right-hand side above this may be the cause of a false claim of infeasibility.
 
 
 class Backend(Protocol):
+    """One conic solver, without any recovery from its failures."""
+
     name: str
 
-    def supports(self, cone: Cone) -> bool: ...
+    def supports(self, cone: Cone) -> bool:
+        """Return whether the solver can handle this cone."""
 
-    def solve(self, problem: ConicProblem, accuracy: float, manner: Manner = Manner.USUAL) -> Solution: ...
+    def solve(self, problem: ConicProblem, accuracy: float, refinement: Refinement = Refinement.DEFAULT) -> Solution:
+        """Make one attempt at the problem."""
+
+
+def _backend(name: str | None, options: Mapping[str, Any], threads: int) -> Backend:
+    """Return the solver that the user named, which is Clarabel by default."""
+    chosen = "CLARABEL" if name is None else str(name).upper()
+    if chosen == "CLARABEL":
+        return Clarabel(options, threads)
+    if chosen == "SCS":
+        return Scs(options)
+    if chosen in cp.installed_solvers():
+        return ViaCvxpy(chosen, options)
+    raise unknown_name("solver", name, cp.installed_solvers())
 
 
 class Solver:
@@ -34,21 +49,14 @@ class Solver:
     def __init__(self, name: str | None, options: Mapping[str, Any] | None, threads: int = 0) -> None:
         if not isinstance(options, Mapping | None):
             raise ModelError(f"solver_options must be a dict, not {options!r}.")
-        options = options or {}
-        chosen = "CLARABEL" if name is None else str(name).upper()
-        self._first: Backend
-        if chosen == "CLARABEL":
-            self._first = Clarabel(options, threads)
-        elif chosen == "SCS":
-            self._first = Scs(options)
-        elif chosen in cp.installed_solvers():
-            self._first = ViaCvxpy(chosen, options)
+        self._primary = _backend(name, options or {}, threads)
+        self._fallback: Backend
+        if isinstance(self._primary, Clarabel):
+            self._fallback = Scs({"max_iters": _FALLBACK_ITERATIONS})
         else:
-            raise unknown_name("solver", name, cp.installed_solvers())
-        self._other: Backend = (
-            Scs({"max_iters": _FALLBACK_ITERATIONS}) if chosen == "CLARABEL" else Clarabel({}, threads)
-        )
-        self._dense = lmi.Lmi() if name is None and not options else None
+            self._fallback = Clarabel({}, threads)
+        # The dense LMI solver steps in only where the user has expressed no preference.
+        self._lmi = lmi.Lmi() if name is None and not options else None
         self.recoveries = 0
         # Called before each solve. It raises to end the step under way.
         self.check: Callable[[], None] = lambda: None
@@ -56,86 +64,75 @@ class Solver:
         self.is_over: Callable[[], bool] = lambda: False
 
     def require(self, cones: Cones) -> None:
+        """Raise a ModelError unless the chosen solver can handle all of these cones."""
         for cone in cones.cones:
-            if not self._first.supports(cone):
+            if not self._primary.supports(cone):
                 raise ModelError(
-                    f"The solver {self._first.name} cannot handle the {cone.kind} cones of this problem's "
+                    f"The solver {self._primary.name} cannot handle the {cone.kind} cones of this problem's "
                     "convex subproblems. Use solver='CLARABEL'."
                 )
 
     def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True, hasty: bool = False) -> Solution:
         """Solve the problem. With ``persist=False`` a failure is returned at once.
 
-        With `hasty` or a rough accuracy, a faster attempt without the solver's safeguards goes first.
+        With `hasty` or a rough accuracy, a faster attempt without iterative refinement goes first.
         """
         self.check()
-        if self._dense is not None and lmi.suits(problem):
-            solution = self._dense.solve(problem, accuracy)
+        if self._lmi is not None and lmi.suits(problem):
+            solution = self._lmi.solve(problem, accuracy)
             # It has no test for unboundedness, and Clarabel gets the last word on infeasibility.
             if solution.found or not persist:
                 return solution
-        elif (hasty or accuracy >= conic.ROUGH) and isinstance(self._first, Clarabel):
-            solution = self._first.solve(problem, accuracy, Manner.HASTY if hasty else Manner.UNREFINED)
+        elif (hasty or accuracy >= conic.ROUGH) and isinstance(self._primary, Clarabel):
+            refinement = Refinement.OFF if hasty else Refinement.PRESOLVE_ONLY
+            solution = self._primary.solve(problem, accuracy, refinement)
             if solution.outcome is Outcome.SOLVED:
                 return solution
-        solution = self._first.solve(problem, accuracy)
+
+        solution = self._primary.solve(problem, accuracy)
         if solution.found or not persist:
             return solution
-        if solution.outcome is not Outcome.FAILED:
-            # Large data alone can make a solver claim infeasibility or unboundedness.
-            second = self._rescaled(problem, max(accuracy, _RETRY_ACCURACY))
-            if not second.found and (size := largest(problem.b)) > _LARGE_DATA:
-                second = self._shrunk(problem, size, max(accuracy, _RETRY_ACCURACY))
-            self.recoveries += second.found
-            return second if second.found else solution
-        for attempt in self._attempts(problem, max(accuracy, _RETRY_ACCURACY)):
+
+        accuracy = max(accuracy, _RETRY_ACCURACY)
+        if solution.outcome is Outcome.FAILED:
+            recovered = self._retry_failure(problem, accuracy)
+        else:
+            recovered = self._refute_certificate(problem, accuracy)
+        if recovered is None:
+            return solution
+        self.recoveries += 1
+        return recovered
+
+    def _retry_failure(self, problem: ConicProblem, accuracy: float) -> Solution | None:
+        """Return the first further attempt that does not fail, if there is one."""
+        for attempt in self._further_attempts(problem, accuracy):
             if attempt.outcome is not Outcome.FAILED:
-                self.recoveries += 1
                 return attempt
-        return solution
+        return None
 
-    def _rescaled(self, problem: ConicProblem, accuracy: float) -> Solution:
-        scaled, rows, cols, cost = _rescale(problem)
-        solution = self._first.solve(scaled, accuracy, Manner.CAUTIOUS)
-        return solution._replace(v=solution.v * cols, z=solution.z * rows / cost) if solution.found else solution
+    def _further_attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
+        yield self._primary.solve(problem, accuracy, Refinement.CAUTIOUS)
+        yield self._solve_equilibrated(problem, accuracy)
+        if all(self._fallback.supports(cone) for cone in problem.cones.cones):
+            yield self._fallback.solve(problem, accuracy)
 
-    def _shrunk(self, problem: ConicProblem, size: float, accuracy: float) -> Solution:
-        """Measure all variables in multiples of the size."""
+    def _refute_certificate(self, problem: ConicProblem, accuracy: float) -> Solution | None:
+        """Look for a solution in other scalings: large data alone can make a solver claim that there is none."""
+        solution = self._solve_equilibrated(problem, accuracy)
+        if not solution.found:
+            size = largest(problem.b)
+            if size > _LARGE_DATA:
+                solution = self._solve_in_units_of(problem, size, accuracy)
+        return solution if solution.found else None
+
+    def _solve_equilibrated(self, problem: ConicProblem, accuracy: float) -> Solution:
+        equilibrated = equilibrate(problem)
+        solution = self._primary.solve(equilibrated.problem, accuracy, Refinement.CAUTIOUS)
+        return equilibrated.unscaled(solution)
+
+    def _solve_in_units_of(self, problem: ConicProblem, size: float, accuracy: float) -> Solution:
+        """Solve with all variables measured in multiples of the size."""
         unit = conic.objective_unit(problem.P.data * size, problem.q)
-        solution = self._first.solve(
-            problem._replace(P=problem.P * (size / unit), q=problem.q / unit, b=problem.b / size), accuracy
-        )
+        scaled = problem._replace(P=problem.P * (size / unit), q=problem.q / unit, b=problem.b / size)
+        solution = self._primary.solve(scaled, accuracy)
         return solution._replace(v=solution.v * size, z=solution.z * unit)
-
-    def _attempts(self, problem: ConicProblem, accuracy: float) -> Iterator[Solution]:
-        yield self._first.solve(problem, accuracy, Manner.CAUTIOUS)
-        yield self._rescaled(problem, accuracy)
-        if all(self._other.supports(cone) for cone in problem.cones.cones):
-            yield self._other.solve(problem, accuracy)
-
-
-def _rescale(problem: ConicProblem) -> tuple[ConicProblem, Array, Array, float]:
-    """Equilibrate without a solver's limits on the factors, and inside matrix cones by congruence."""
-    P, q, A, b, cones = problem
-    entries = A.tocoo()
-    rows, cols = np.ones(len(b)), np.ones(len(q))
-    for _ in range(8):
-        row_size, col_size = np.abs(b) * rows, np.sqrt(P.diagonal()) * cols
-        size = np.abs(entries.data) * rows[entries.row] * cols[entries.col]
-        np.maximum.at(row_size, entries.row, size)
-        np.maximum.at(col_size, entries.col, size)
-        row_size[row_size == 0] = col_size[col_size == 0] = 1
-        for cone, span in cones.spans():
-            if cone.kind == conic.PSD:
-                i, j, _ = conic.triangle(cone.size)
-                diagonal = row_size[span][i == j]
-                row_size[span] = np.sqrt(diagonal[i] * diagonal[j])
-            elif cone.kind not in (conic.ZERO, conic.NONNEG):
-                row_size[span] = row_size[span].max()
-        rows, cols = rows / np.sqrt(row_size), cols / np.sqrt(col_size)
-    left, right = sp.diags_array(rows), sp.diags_array(cols)
-    P, q, A = sp.csc_array(right @ P @ right), q * cols, sp.csc_array(left @ A @ right)
-    P.sort_indices()
-    A.sort_indices()
-    cost = 1 / (max(largest(q), largest(P.data)) or 1.0)
-    return ConicProblem(P * cost, q * cost, A, b * rows, cones), rows, cols, cost

@@ -1,24 +1,35 @@
 """Problems with one pattern and new numbers in each call, by the simplex method or by a conic solver."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import highspy
 import numpy as np
-import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices
 from scpdecomp.solvers import conic
-from scpdecomp.solvers.conic import Cone, Cones, ConicProblem, Outcome
-from scpdecomp.solvers.highs import FEASIBILITY, Highs, Linear, Rows
+from scpdecomp.solvers.batched.tiling import Pattern, Tiling, problems_per_call
+from scpdecomp.solvers.conic import Cone, Cones, Outcome, Solution
+from scpdecomp.solvers.highs import Highs
+from scpdecomp.solvers.linear import FEASIBILITY, Answer, Linear, Rows, round_integers
 from scpdecomp.solvers.program import Engine
 
-# Bases are tried on other problems up to this many rows, and kept for this many variables and rows in all.
-_MOST_BUNCHED_ROWS, _KEPT_STATUSES = 150, 10_000_000
-_CHUNK_ENTRIES, _MOST_IN_CHUNK = 3000, 16
+_MAX_KEPT_STATUSES = 10_000_000  # Bounds the memory for bases, counted in variables and rows.
+_MAX_PER_CALL = 16  # Bounds the work that is repeated when one problem of a conic call fails.
+
+# Bunching tries one optimal basis on the other problems. It goes on while it has credit, counted in solves saved.
+_MAX_BUNCHED_ROWS = 150  # The basis is factorised as a dense matrix.
+_FIRST_CREDIT = 8.0  # Allows a few attempts that save nothing.
+_TRIALS_PER_SOLVE = 200  # Trying a basis on this many problems costs about one solve.
+_TOO_FEW_TO_BUNCH = 3  # So few problems are quicker to solve directly.
+_BUNCHING_TOLERANCE = 1e-2 * FEASIBILITY  # Well within what the solver itself would accept.
 
 
 class Solved(NamedTuple):
-    """A row for each problem. `failures` has the outcome and the solver's word for those not solved well."""
+    """Points and multipliers, with a row for each problem.
+
+    `failures` has the outcome and the solver's report for each problem that was not solved well.
+    """
 
     v: Array
     z: Array
@@ -26,100 +37,143 @@ class Solved(NamedTuple):
 
 
 class Simplex:
-    def __init__(self, A: tuple[Indices, Indices], cones: Sequence[Cone], integer: Array, engine: Engine) -> None:
-        self._rows, self._integer = Rows(*A, len(integer), cones), integer
-        self._highs, self._limits = Highs(engine.options), engine.limits
-        self._bases: dict[int, Any] = {}
+    """Solves linear problems with HiGHS, reusing bases where it can."""
+
+    def __init__(self, A: Pattern, cones: Sequence[Cone], integer: Array, engine: Engine) -> None:
+        self._rows = Rows(*A, len(integer), cones)
+        self._integer = integer
+        self._has_integers = bool(integer.any())
+        self._highs = Highs(engine.options)
+        self._limits = engine.limits
+        self._bases: dict[int, highspy.HighsBasis] = {}
 
     def solve(self, P: Array, q: Array, A: Array, b: Array, accuracy: float, keys: Indices | None) -> Solved:
-        """A problem whose key was seen before starts from the basis that it ended with."""
-        linear, whole = self._rows.restate(q, A, b), self._integer.any()
-        v, z = np.zeros(q.shape), np.zeros_like(linear.low)
+        """Solve a problem for each row of the arrays. One whose key was seen before starts from its last basis."""
+        linear = self._rows.restate(q, A, b)
+        v = np.zeros(q.shape)
+        z = np.zeros_like(linear.low)
         failures: dict[int, tuple[Outcome, str]] = {}
-        pending, size = np.ones(len(q), bool), q.shape[1] + z.shape[1]
-        alike = not whole and 0 < z.shape[1] <= _MOST_BUNCHED_ROWS and (q == q[0]).all()
-        credit = 8.0 if alike and (linear.A[0] == linear.A).all() else 0.0
+        pending = np.ones(len(q), bool)
+        credit = _FIRST_CREDIT if self._can_bunch(linear) else 0.0
         for k in range(len(q)):
             if not pending[k]:
                 continue
+            pending[k] = False
             self._limits.check()
-            key, pending[k] = None if keys is None or whole or credit > 0 else int(keys[k]), False
-            basis = None if key is None else self._bases.get(key)
-            answer = self._highs.solve(self._rows, linear.pick(k), self._integer, basis=basis)
+            is_bunching = credit > 0
+            key = None if keys is None or self._has_integers or is_bunching else int(keys[k])
+            answer = self._solve_one(linear.pick(k), key)
             if answer.outcome is not Outcome.SOLVED:
-                failures[k] = Outcome.FAILED if answer.found else answer.outcome, answer.report
+                outcome = Outcome.FAILED if answer.found else answer.outcome
+                failures[k] = (outcome, answer.report)
                 continue
-            v[k], z[k] = np.where(self._integer, np.round(answer.v) + 0.0, answer.v) if whole else answer.v, answer.z
-            if key is not None and (basis is not None or len(self._bases) * size < _KEPT_STATUSES):
-                self._bases[key] = self._highs.basis()
-            if credit > 0 and len(others := np.flatnonzero(pending)) > 3:
-                fits, points = self._bunch(linear, k, answer.v, answer.z, others)
-                v[others[fits]], z[others[fits]], pending[others[fits]] = points[fits], answer.z, False
-                credit += fits.sum() - 1 - len(others) / 200
-        return Solved(v, np.zeros(b.shape) if whole else self._rows.multipliers(A, b, linear, z), failures)
+            v[k] = round_integers(answer.v, self._integer) if self._has_integers else answer.v
+            z[k] = answer.z
 
-    def _bunch(self, linear: Linear, k: int, v: Array, z: Array, others: Indices) -> tuple[Array, Array]:
-        """With the same costs and matrix, an optimal basis is optimal for every problem in which it is feasible."""
-        rows, (height, width) = self._rows, (len(z), len(v))
-        W = np.zeros((height, width))
-        W[rows.rows, rows.cols] = linear.A[k]
+            if is_bunching and np.count_nonzero(pending) > _TOO_FEW_TO_BUNCH:
+                others = np.flatnonzero(pending)
+                fits, points = self._bunch(linear, k, answer, others)
+                settled = others[fits]
+                v[settled] = points[fits]
+                z[settled] = answer.z
+                pending[settled] = False
+                credit += len(settled) - 1 - len(others) / _TRIALS_PER_SOLVE
+
+        if self._has_integers:
+            return Solved(v, np.zeros(b.shape), failures)
+        return Solved(v, self._rows.multipliers(A, b, linear, z), failures)
+
+    def _can_bunch(self, linear: Linear) -> bool:
+        """Return whether the problems are small and continuous, and differ only in their bounds."""
+        if self._has_integers or not 0 < linear.low.shape[1] <= _MAX_BUNCHED_ROWS:
+            return False
+        return bool((linear.q[0] == linear.q).all() and (linear.A[0] == linear.A).all())
+
+    def _solve_one(self, problem: Linear, key: int | None) -> Answer:
+        """Solve a problem. With a key, start from the basis kept under it, and keep the new one if there is room."""
+        basis = None if key is None else self._bases.get(key)
+        answer = self._highs.solve(self._rows, problem, self._integer, basis=basis)
+        if key is not None and answer.outcome is Outcome.SOLVED:
+            kept_statuses = len(self._bases) * (len(problem.q) + len(problem.low))
+            if basis is not None or kept_statuses < _MAX_KEPT_STATUSES:
+                self._bases[key] = self._highs.basis()
+        return answer
+
+    def _bunch(self, linear: Linear, k: int, answer: Answer, others: Indices) -> tuple[Array, Array]:
+        """Return in which other problems the basis of problem k is feasible, and its point in each.
+
+        With the same costs and matrix, an optimal basis is optimal for every problem in which it is feasible.
+        """
+        W = np.zeros((len(answer.z), len(answer.v)))
+        W[self._rows.rows, self._rows.cols] = linear.A[k]
         basic = self._highs.basic_variables()
-        cols, tight = basic[basic >= 0], np.delete(np.arange(height), -1 - basic[basic < 0])
-        lower, upper, reduced = linear.lower[others], linear.upper[others], linear.q[k] + z @ W
-        at_upper = np.where(linear.lower[k] == linear.upper[k], reduced < 0, v == linear.upper[k])
+        basic_cols = basic[basic >= 0]
+        tight_rows = np.delete(np.arange(len(W)), -1 - basic[basic < 0])
+
+        # Nonbasic variables stay at the same bound. For a fixed one, the reduced cost tells which that is.
+        reduced_cost = linear.q[k] + answer.z @ W
+        at_upper = np.where(linear.lower[k] == linear.upper[k], reduced_cost < 0, answer.v == linear.upper[k])
+        lower = linear.lower[others]
+        upper = linear.upper[others]
         points = np.nan_to_num(np.where(at_upper, upper, lower), posinf=0.0, neginf=0.0)
-        points[:, cols] = 0
+        points[:, basic_cols] = 0
+        remainder = (linear.high[others] - points @ W.T)[:, tight_rows]
         try:
-            points[:, cols] = np.linalg.solve(W[tight][:, cols], (linear.high[others] - points @ W.T)[:, tight].T).T
+            points[:, basic_cols] = np.linalg.solve(W[tight_rows][:, basic_cols], remainder.T).T
         except np.linalg.LinAlgError:
             return np.zeros(len(others), bool), points
-        activity, slack = points @ W.T, 1e-2 * FEASIBILITY
-        fits = ((points >= lower - slack) & (points <= upper + slack)).all(axis=1)
-        fits &= ((activity >= linear.low[others] - slack) & (activity <= linear.high[others] + slack)).all(axis=1)
+        fits = _within(points, lower, upper) & _within(points @ W.T, linear.low[others], linear.high[others])
         return fits, points
 
 
-def _tiled(at: tuple[Indices, Indices], shape: tuple[int, int], count: int) -> tuple[sp.csc_array, Indices]:
-    """Return a block-diagonal matrix, and the order in which it stores the blocks' entries."""
-    rows, cols = ((size * np.arange(count)[:, None] + index).ravel() for index, size in zip(at, shape))
-    numbered = sp.csc_array((np.arange(1.0, len(rows) + 1), (rows, cols)), shape=(count * shape[0], count * shape[1]))
-    return numbered, numbered.data.astype(np.intp) - 1
+def _within(values: Array, lower: Array, upper: Array) -> Array:
+    """Return, for each problem, whether all of its values lie between their bounds."""
+    inside = (values >= lower - _BUNCHING_TOLERANCE) & (values <= upper + _BUNCHING_TOLERANCE)
+    return np.asarray(inside.all(axis=1))
 
 
 class Interior:
-    """Small problems go to the solver several at a time, which spreads the cost of a call."""
+    """Solves conic problems with the engine's conic solver, small ones several at a time."""
 
-    def __init__(
-        self, P: tuple[Indices, Indices], A: tuple[Indices, Indices], cones: Sequence[Cone], width: int, engine: Engine
-    ) -> None:
-        self._upper, self._A, self._cones, self._width = np.flatnonzero(P[0] <= P[1]), A, list(cones), width
-        self._P, self._solver = (P[0][self._upper], P[1][self._upper]), engine.conic
-        size = min(max(_CHUNK_ENTRIES // (len(P[0]) + len(A[0]) + width), 1), _MOST_IN_CHUNK)
-        self._size = 1 if any(cone.kind == conic.PSD for cone in cones) else size
-        self._built: dict[int, Any] = {}
+    def __init__(self, P: Pattern, A: Pattern, cones: Sequence[Cone], width: int, engine: Engine) -> None:
+        self._upper = np.flatnonzero(P[0] <= P[1])
+        self._P = (P[0][self._upper], P[1][self._upper])
+        self._A = A
+        self._cones = list(cones)
+        self._width = width
+        self._per_call = min(problems_per_call(P, A, cones, width), _MAX_PER_CALL)
+        self._tilings: dict[int, Tiling] = {}
+        self._solver = engine.conic
         self._solver.require(Cones(cones))
 
     def solve(self, P: Array, q: Array, A: Array, b: Array, accuracy: float, keys: Indices | None) -> Solved:
-        solved, P = Solved(np.zeros(q.shape), np.zeros(b.shape), {}), P[:, self._upper]
-        spans = [slice(first, min(first + self._size, len(q))) for first in range(0, len(q), self._size)]
-        while spans:
-            span = spans.pop()
-            count = span.stop - span.start
-            if count not in self._built:
-                shapes = (self._width, self._width), (b.shape[1], self._width)
-                tiles = _tiled(self._P, shapes[0], count), _tiled(self._A, shapes[1], count)
-                self._built[count] = *tiles, Cones(self._cones * count)
-            (tiled_P, P_order), (tiled_A, A_order), cones = self._built[count]
-            unit = conic.objective_unit(P[span], q[span])
-            tiled_P.data, tiled_A.data = P[span].ravel()[P_order] / unit, A[span].ravel()[A_order]
-            problem = ConicProblem(tiled_P, q[span].ravel() / unit, tiled_A, b[span].ravel(), cones)
-            solution = self._solver.solve(problem, accuracy, persist=count == 1)
+        """Solve a problem for each row of the arrays. Where a joint call falls short, its problems go again alone."""
+        solved = Solved(v=np.zeros(q.shape), z=np.zeros(b.shape), failures={})
+        P = P[:, self._upper]
+        firsts = range(0, len(q), self._per_call)
+        pending = [slice(first, min(first + self._per_call, len(q))) for first in firsts]
+        while pending:
+            span = pending.pop()
+            solution = self._solve_jointly(P[span], q[span], A[span], b[span], accuracy)
             if solution.found:
-                solved.v[span], solved.z[span] = solution.v.reshape(count, -1), unit * solution.z.reshape(count, -1)
+                solved.v[span] = solution.v
+                solved.z[span] = solution.z
             if solution.outcome is Outcome.SOLVED:
                 continue
-            if count > 1:
-                spans += [slice(k, k + 1) for k in range(span.start, span.stop)]
+            if span.stop - span.start > 1:
+                pending += [slice(k, k + 1) for k in range(span.start, span.stop)]
             else:
-                solved.failures[span.start] = solution.outcome, solution.report
+                solved.failures[span.start] = (solution.outcome, solution.report)
         return solved
+
+    def _solve_jointly(self, P: Array, q: Array, A: Array, b: Array, accuracy: float) -> Solution:
+        """Solve problems in one call. The solution has a row for each of them."""
+        count = len(q)
+        if count not in self._tilings:
+            self._tilings[count] = Tiling(self._P, self._A, self._cones, self._width, count)
+        unit = conic.objective_unit(P, q)
+        problem = self._tilings[count].problem(P / unit, q / unit, A, b)
+        solution = self._solver.solve(problem, accuracy, persist=count == 1)
+        if not solution.found:
+            return solution
+        return solution._replace(v=solution.v.reshape(count, -1), z=unit * solution.z.reshape(count, -1))

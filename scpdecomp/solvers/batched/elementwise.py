@@ -8,13 +8,18 @@ from scpdecomp.arrays import Array, Indices
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.batched.pieces import Dense, Pieces, densify
 
-_MOST_COLUMNS, _MOST_ROWS = 12, 40
+_MAX_COLUMNS = 12  # Each auxiliary variable takes one round of elimination.
+_MAX_ROWS = 40  # Each round of elimination can square the number of rows.
+_MAX_ELIMINATION_ROWS = 2 * _MAX_ROWS  # The elimination gives up when it grows beyond this.
+_FEASIBILITY = 1e-9  # Bounds that cross by less than this do so through rounding.
 
 
 class Elementwise(NamedTuple):
-    """``curvature * x^2 / 2 + the largest of some lines``, whose rising slopes take over at the kinks.
+    """A batch of functions ``curvature * x^2 / 2 + the largest of some lines`` on intervals.
 
-    `anchors` are the kinks made finite, and `height` is the sum of the lines' maxima at the first of them.
+    `slopes` has a row for each line, in rising order. At each of the `kinks` the slope grows by one of the `rises`.
+    `anchors` are the kinks made finite, and `height` is the sum of the lines' maxima at the first of them. `where`
+    says where the variables stand among the rank's.
     """
 
     pieces: Pieces
@@ -32,24 +37,29 @@ class Elementwise(NamedTuple):
         """Minimise `cost` times the function plus ``linear * x + weight * x^2 / 2``."""
         if self.curvature is not None and cost:
             weight = weight + self.curvature
-        flat, negative = not weight.min() > 0, -linear
+        has_flat_piece = not weight.min() > 0
+        negative = -linear
 
         def stationary(slope: Array) -> Array:
+            """Return the minimiser if the function had this slope everywhere."""
             x = negative - (slope if cost else 0.0)
             x /= weight
-            return np.where(np.isnan(x), 0.0, x) if flat else x
+            return np.where(np.isnan(x), 0.0, x) if has_flat_piece else x
 
         x = stationary(self.slopes[0])
         for slope, kink in zip(self.slopes[1:], self.kinks):
-            np.maximum(np.minimum(x, kink, out=x), stationary(slope), out=x)
-        np.maximum(np.minimum(x, self.upper, out=x), self.lower, out=x)
-        if flat and np.isinf(x).any():
+            np.minimum(x, kink, out=x)
+            np.maximum(x, stationary(slope), out=x)
+        np.minimum(x, self.upper, out=x)
+        np.maximum(x, self.lower, out=x)
+        if has_flat_piece and np.isinf(x).any():
             raise self.pieces.unbounded(int(np.isinf(x).argmax()))
         return x
 
     def value(self, x: Array) -> float:
-        total, beyond = self.height, x - self.anchors[0]
-        total += self.slopes[0] @ beyond
+        """Return the sum of the functions at x."""
+        beyond = x - self.anchors[0]
+        total = self.height + self.slopes[0] @ beyond
         for k, rise in enumerate(self.rises):
             if k:
                 np.subtract(x, self.anchors[k], out=beyond)
@@ -57,67 +67,131 @@ class Elementwise(NamedTuple):
         return float(total + (0.0 if self.curvature is None else (self.curvature * x) @ x / 2))
 
 
+class _Epigraph(NamedTuple):
+    """The rows ``on_value * value + on_x * x <= limit``, indexed by row and piece.
+
+    A row with a negative `on_value` is a line under the function, and any other bounds x.
+    """
+
+    on_value: Array
+    on_x: Array
+    limit: Array
+
+
 def recognise(pieces: Pieces) -> Elementwise | None:
     """Return the closed form, if the pieces have one."""
     shape = pieces.shape
-    linear = all(cone.kind in (conic.ZERO, conic.NONNEG) for cone in shape.cones)
-    if not (linear and shape.n == 1 and shape.width <= _MOST_COLUMNS and pieces.b.shape[1] <= _MOST_ROWS):
+    is_polyhedral = all(cone.kind in conic.SCALAR_KINDS for cone in shape.cones)
+    is_small = shape.width <= _MAX_COLUMNS and pieces.b.shape[1] <= _MAX_ROWS
+    if not (is_polyhedral and is_small and shape.n == 1):
         return None
     dense = densify(pieces)
-    rows = None if dense.P[:, 1:].any() else _project(dense)
-    if rows is None:
+    if dense.P[:, 1:].any():
         return None
-    on_value, on_x, limit = rows
-    line, limits = on_value < 0, limit / on_x
-    lower = np.where(~line & (on_x < 0), limits, -np.inf).max(axis=0)
-    upper = np.where(~line & (on_x > 0), limits, np.inf).min(axis=0)
-    empty = (lower - upper > 1e-9 * (1 + np.abs(upper))) | (~line & (on_x == 0) & (limit < -1e-9)).any(axis=0)
-    if empty.any():
-        raise pieces.infeasible(int(empty.argmax()))
-    if not line.any(axis=0).all():
+    epigraph = _eliminate_auxiliaries(dense)
+    if epigraph is None:
         return None
-    # Where a row is no line, a copy of one that is takes its place.
-    (used,) = np.nonzero(line.any(axis=1))
-    source = np.where(line[used], used[:, None], line.argmax(axis=0))
-    slopes, heights = (np.take_along_axis(array, source, 0) for array in (-on_x / on_value, limit / on_value))
-    order = np.argsort(slopes, axis=0)
-    slopes, heights = (np.take_along_axis(array, order, 0) for array in (slopes, heights + dense.constant))
-    kinks = np.full((len(slopes) - 1, len(lower)), np.inf)
-    for late in range(1, len(slopes)):
-        crossings = (heights[:late] - heights[late]) / np.abs(slopes[late] - slopes[:late])
-        overtaken = np.maximum.accumulate(np.where(np.isnan(crossings), -np.inf, crossings), axis=0)
-        kinks[:late] = np.minimum(kinks[:late], overtaken)
-    index, curvature, slopes = pieces.x[:, 0], dense.P[:, 0, 0].copy(), np.ascontiguousarray(slopes)
-    anchors = np.where(np.isinf(kinks), 0.0, kinks) if len(kinks) else np.zeros_like(slopes)
-    if len(kinks) > 1:
-        # The first anchor must not lie beyond a later kink. Where it has no rise of its own, it is free to move.
-        anchors[0] = np.where(np.isinf(kinks), np.inf, kinks).min(axis=0)
-        anchors[0, np.isinf(anchors[0])] = 0.0
+    is_line = epigraph.on_value < 0
+    lower, upper = _interval(pieces, epigraph, ~is_line)
+    if not is_line.any(axis=0).all():
+        return None
+
+    slopes, heights = _sorted_lines(epigraph, is_line, dense.constant)
+    kinks = _kinks(slopes, heights)
+    anchors = _anchors(kinks)
+    index = pieces.x[:, 0]
+    is_contiguous = (np.diff(index) == 1).all()
+    curvature = dense.P[:, 0, 0].copy()
     return Elementwise(
-        pieces,
-        slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index,
-        curvature if curvature.any() else None,
-        slopes,
-        np.diff(slopes, axis=0),
-        kinks,
-        kinks if np.array_equal(anchors, kinks) else anchors,
-        float((slopes * anchors[0] + heights).max(axis=0).sum()),
-        *(float(bound[0]) if (bound == bound[0]).all() else bound for bound in (lower, upper)),
+        pieces=pieces,
+        where=slice(index[0], index[-1] + 1) if is_contiguous else index,
+        curvature=curvature if curvature.any() else None,
+        slopes=slopes,
+        rises=np.diff(slopes, axis=0),
+        kinks=kinks,
+        anchors=anchors,
+        height=float((slopes * anchors[0] + heights).max(axis=0).sum()),
+        lower=_scalar_if_constant(lower),
+        upper=_scalar_if_constant(upper),
     )
 
 
-def _project(dense: Dense) -> Array | None:
-    """Eliminate CVXPY's own variables as Fourier and Motzkin do, from the rows ``a * value + g * x <= limit``."""
+def _scalar_if_constant(values: Array) -> Array | float:
+    return float(values[0]) if (values == values[0]).all() else values
+
+
+def _interval(pieces: Pieces, epigraph: _Epigraph, is_bound: Array) -> tuple[Array, Array]:
+    """Return the lower and upper bounds on x. Raise if they leave a piece no feasible point."""
+    _, on_x, limit = epigraph
+    bounds = limit / on_x
+    lower = np.where(is_bound & (on_x < 0), bounds, -np.inf).max(axis=0)
+    upper = np.where(is_bound & (on_x > 0), bounds, np.inf).min(axis=0)
+    bounds_cross = lower - upper > _FEASIBILITY * (1 + np.abs(upper))
+    has_impossible_row = (is_bound & (on_x == 0) & (limit < -_FEASIBILITY)).any(axis=0)
+    is_empty = bounds_cross | has_impossible_row
+    if is_empty.any():
+        raise pieces.infeasible(int(is_empty.argmax()))
+    return lower, upper
+
+
+def _sorted_lines(epigraph: _Epigraph, is_line: Array, constant: Array) -> tuple[Array, Array]:
+    """Return the lines' slopes and their heights at zero, in the order of rising slope."""
+    on_value, on_x, limit = epigraph
+    # Where a row is no line, a copy of one that is takes its place.
+    used = np.flatnonzero(is_line.any(axis=1))
+    source = np.where(is_line[used], used[:, None], is_line.argmax(axis=0))
+    slopes = np.take_along_axis(-on_x / on_value, source, 0)
+    heights = np.take_along_axis(limit / on_value, source, 0) + constant
+    order = np.argsort(slopes, axis=0)
+    return np.ascontiguousarray(np.take_along_axis(slopes, order, 0)), np.take_along_axis(heights, order, 0)
+
+
+def _kinks(slopes: Array, heights: Array) -> Array:
+    """Return, for each line but the last, the point at which a steeper line overtakes it and all before it."""
+    lines, count = slopes.shape
+    kinks = np.full((lines - 1, count), np.inf)
+    for steeper in range(1, lines):
+        crossings = (heights[:steeper] - heights[steeper]) / np.abs(slopes[steeper] - slopes[:steeper])
+        overtaken = np.maximum.accumulate(np.where(np.isnan(crossings), -np.inf, crossings), axis=0)
+        kinks[:steeper] = np.minimum(kinks[:steeper], overtaken)
+    return kinks
+
+
+def _anchors(kinks: Array) -> Array:
+    """Return the kinks made finite, in at least one row."""
+    if not len(kinks):
+        return np.zeros((1, kinks.shape[1]))
+    anchors = np.where(np.isinf(kinks), 0.0, kinks)
+    if len(kinks) > 1:
+        # The first anchor must not lie beyond a later kink. Where its rise is zero, it is free to move.
+        anchors[0] = np.where(np.isinf(kinks), np.inf, kinks).min(axis=0)
+        anchors[0, np.isinf(anchors[0])] = 0.0
+    # Sharing the array saves memory traffic.
+    return kinks if np.array_equal(anchors, kinks) else anchors
+
+
+def _eliminate_auxiliaries(dense: Dense) -> _Epigraph | None:
+    """Return the epigraph of the linear objective in x alone, by Fourier-Motzkin elimination.
+
+    Return None if the rows grow too many, or if a coefficient's sign differs between the pieces.
+    """
     count = len(dense.q)
+    # The first row is q'u - value <= 0, and each equality gives two inequalities.
     G = np.concatenate([dense.q[:, None], dense.G, dense.E, -dense.E], axis=1)
     h = np.concatenate([np.zeros((count, 1)), dense.h, dense.f, -dense.f], axis=1)
     on_value = np.zeros_like(h)
     on_value[:, 0] = -1
+    # Each row holds [on_value, limit, on_x, on each auxiliary variable], with a column for each piece.
     rows = list(np.concatenate([on_value.T[:, None], h.T[:, None], G.transpose(1, 2, 0)], axis=1))
     for _ in range(G.shape[2] - 1):
-        above, below = [row for row in rows if (row[-1] > 0).any()], [row for row in rows if (row[-1] < 0).any()]
-        if any((row[-1] < 0).any() for row in above) or len(above) * len(below) + len(rows) > 2 * _MOST_ROWS:
+        upper_bounds = [row for row in rows if (row[-1] > 0).any()]
+        lower_bounds = [row for row in rows if (row[-1] < 0).any()]
+        has_mixed_signs = any((row[-1] < 0).any() for row in upper_bounds)
+        if has_mixed_signs or len(upper_bounds) * len(lower_bounds) + len(rows) > _MAX_ELIMINATION_ROWS:
             return None
         rows = [row[:-1] * (row[-1] == 0) for row in rows if not row[-1].all()]
-        rows += [(high * -low[-1] + low * high[-1])[:-1] for high in above for low in below]
-    return np.array(rows).transpose(1, 0, 2)[[0, 2, 1]] if rows else None
+        rows += [(high * -low[-1] + low * high[-1])[:-1] for high in upper_bounds for low in lower_bounds]
+    if not rows:
+        return None
+    on_value, limit, on_x = np.array(rows).transpose(1, 0, 2).copy()
+    return _Epigraph(on_value=on_value, on_x=on_x, limit=limit)

@@ -4,26 +4,36 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 
-# A pivot below this share of its diagonal entry has lost too many digits to the product M'M.
-_LEAST_PIVOT = 1e-9
+_MIN_PIVOT = 1e-9  # A pivot below this share of its diagonal entry has lost too many digits to the product M'M.
+_DIAGONAL_GUARD = 1e-13  # The diagonal grows by this share, against rounding.
+_FEW_COLUMNS = 8  # Up to this many right-hand sides, einsum is faster than matmul.
 
 
 def factorise(M: Array, P: Array | None, d: Array) -> Array:
     """Return lower triangular factors. Those of ill-conditioned matrices come from a QR decomposition of M."""
-    H, at = M.mT @ M if P is None else M.mT @ M + P, np.arange(d.shape[1])
-    H[:, at, at] = diagonal = (H[:, at, at] + d) * (1 + 1e-13)
+    H = M.mT @ M
+    if P is not None:
+        H = H + P
+    i = np.arange(d.shape[1])
+    diagonal = (H[:, i, i] + d) * (1 + _DIAGONAL_GUARD)
+    H[:, i, i] = diagonal
     try:
         L = np.linalg.cholesky(H)
-        (poor,) = np.nonzero((L[:, at, at] ** 2 < _LEAST_PIVOT * diagonal).any(axis=1))
+        poor = np.flatnonzero((L[:, i, i] ** 2 < _MIN_PIVOT * diagonal).any(axis=1))
     except np.linalg.LinAlgError:
-        L, poor = H, np.arange(len(H))
+        L = H  # Only its memory is used, since every factor is replaced.
+        poor = np.arange(len(H))
     if len(poor):
-        rows = [M[poor], np.sqrt(d[poor])[:, :, None] * np.eye(len(at))]
-        if P is not None:
-            values, vectors = np.linalg.eigh(P[poor])
-            rows.append(np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT)
-        L[poor] = np.asarray(np.linalg.qr(np.concatenate(rows, axis=1), mode="r")).mT
+        L[poor] = _factorise_by_qr(M[poor], None if P is None else P[poor], d[poor])
     return L
+
+
+def _factorise_by_qr(M: Array, P: Array | None, d: Array) -> Array:
+    roots = [M, np.sqrt(d)[:, :, None] * np.eye(d.shape[1])]
+    if P is not None:
+        values, vectors = np.linalg.eigh(P)
+        roots.append(np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.mT)
+    return np.asarray(np.linalg.qr(np.concatenate(roots, axis=1), mode="r")).mT
 
 
 def solve(L: Array, right: Array) -> Array:
@@ -41,4 +51,7 @@ def solve(L: Array, right: Array) -> Array:
 
 
 def _combine(weights: Array, rows: Array) -> Array:
-    return (weights[:, None] @ rows)[:, 0] if rows.shape[2] > 8 else np.einsum("bi,bij->bj", weights, rows)
+    """Return the weighted sum of each problem's rows."""
+    if rows.shape[2] <= _FEW_COLUMNS:
+        return np.einsum("bi,bij->bj", weights, rows)
+    return (weights[:, None] @ rows)[:, 0]
