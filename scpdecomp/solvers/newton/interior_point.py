@@ -10,144 +10,135 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.solvers.newton.problem import Nonlinear, Values
+from scpdecomp.solvers.newton.line_search import BOUNDARY_SHARE, FilterSearch
+from scpdecomp.solvers.newton.problem import Nonlinear
 from scpdecomp.solvers.newton.scaling import barrier_gradient, longest, pushed_inside
-from scpdecomp.solvers.newton.system import Directions, Iterate, Singular, System, barrier_value, residual
+from scpdecomp.solvers.newton.system import Iterate, Singular, System
 
-_SHARE, _MARGIN, _ARMIJO = 0.99, 1e-5, 1e-4
-_HALVINGS, _CORRECTIONS = 25, 2
-# A run is jammed when this many steps in a row add up to less than this length.
-_WINDOW, _JAMMED = 8, 0.02
-_SPREAD, _ESCAPES = 1e10, 3
+# Step lengths below are in the barrier's norm, that of `System.length`.
+_SHORT_STEP = 0.1  # A shorter step is in the range where Newton's method converges fast.
+_STAGNATION = 0.9  # A short step that keeps this share of the previous one's length has met rounding.
+_JAM_WINDOW = 8  # A run is jammed when this many steps in a row make too little progress.
+_JAM_PROGRESS = 0.02  # The share of a full step that they must add up to.
+_DIVERGED = 1e30  # A larger variable means that the problem is unbounded.
+_MULTIPLIER_SPREAD = (
+    1e10  # A scalar multiplier stays within this factor of mu / s, so the Hessian stays near the primal one.
+)
+_MAX_ESCAPES = 3  # Bounds the restarts from saddle points.
+_ESCAPE_SHARE = 0.5  # The share of the way to the boundary that a move off a saddle point may go.
+
+_START_MARGIN = 1e-3  # A first slack is at least this share of the size of its row's terms.
+_EMPTY_ROW_MARGIN = 1e-2  # The least first slack of a row that has no slope.
+
+_PATH_TOLERANCE = 0.5  # Barrier problems before the last are solved only this roughly.
+_MU_FACTOR = 0.1  # What mu usually falls by.
+_EASY_STEPS = 3  # After a barrier problem that took no more steps, mu falls faster.
+_ACCELERATION = 1.5  # The power to which the factor is then raised.
+_MIN_MU_FACTOR = 1e-3  # Keeps the next barrier problem within reach.
 
 
 class Run(NamedTuple):
-    """`system` stands at the solution, and is None if none was found. `factorisations` counts Newton systems."""
+    """The result of the method: the system at the solution or None, and the number of Newton systems factorised."""
 
     system: System | None
     factorisations: int
 
 
 def cold_start(problem: Nonlinear, w: Array, mu: float) -> Iterate | None:
-    at, e = problem.values(w), problem.equalities
-    if not np.isfinite(at.f + at.g.sum()):
+    """Return an iterate at w with interior slacks and central multipliers, or None where the problem is undefined."""
+    values = problem.values(w)
+    if not np.isfinite(values.f + values.g.sum()):
         return None
-    sizes = (abs(problem.slopes(w, at, np.zeros(len(at.g))).J) @ np.maximum(np.abs(w), 1.0))[e:]
+    equalities = problem.equalities
+    J = problem.slopes(w, values, np.zeros(len(values.g))).J
+    sizes = (abs(J) @ np.maximum(np.abs(w), 1.0))[equalities:]
     if not np.isfinite(sizes).all():
         return None
-    s = pushed_inside(problem.barrier, -at.g[e:], np.where(sizes > 0, 1e-3 * sizes, 1e-2))
-    return Iterate(w, s, np.append(np.zeros(e), -mu * barrier_gradient(problem.barrier, s)))
-
-
-class _Trial(NamedTuple):
-    w: Array
-    s: Array
-    at: Values
-    violation: float
-    value: float
-
-
-class _Search:
-    def __init__(self, problem: Nonlinear, point: Iterate, mu: float) -> None:
-        self._problem, self._mu = problem, mu
-        self.current = self.trial(point.w, point.s)
-        size = max(self.current.violation, float(np.abs(self.current.at.g).mean()) if len(point.z) else 0.0, 1.0)
-        self._filter, self._small = [(1e4 * size, -math.inf)], 1e-4 * size
-
-    def trial(self, w: Array, s: Array) -> _Trial:
-        problem, at = self._problem, self._problem.values(w)
-        # Raising a slack to its true value lowers both the violation and the barrier.
-        k, e = problem.barrier.scalars, problem.equalities
-        s = np.concatenate([np.maximum(s[:k], problem.widening(self._mu)[0][:k] - at.g[e : e + k]), s[k:]])
-        violation = float(np.abs(residual(problem, at, s, self._mu)).sum())
-        return _Trial(w, s, at, violation, barrier_value(problem, at, w, s, self._mu))
-
-    def along(self, step: Directions, length: float) -> _Trial:
-        w = self.current.w.copy()
-        w[: len(step.u)] += length * step.u
-        return self.trial(w, self.current.s + length * step.s)
-
-    def _accepts(self, new: _Trial, promised: float) -> bool:
-        old = self.current
-        value = new.value - 1e-13 * abs(old.value)
-        if not math.isfinite(new.value + new.violation) or any(
-            new.violation >= v and value >= f for v, f in self._filter
-        ):
-            return False
-        if old.violation <= self._small and promised / self._mu > old.violation / self._small:
-            return value <= old.value - _ARMIJO * promised
-        corner = (1 - _MARGIN) * old.violation, old.value - _MARGIN * self._mu * old.violation / self._small
-        if new.violation > corner[0] and value > corner[1]:
-            return False
-        self._filter.append(corner)
-        return True
-
-    def find(self, system: System, step: Directions, is_short: bool) -> tuple[Directions, float]:
-        """Move `current`, and return the step with its length, which is zero if none will do."""
-        problem, old = self._problem, self.current
-        length = longest(problem.barrier, old.s, step.s, _SHARE)
-        descent = -float(system.pull @ step.u + self._mu * system.centring @ step.s)
-        for halving in range(_HALVINGS):
-            new = self.along(step, length)
-            if self._accepts(new, length * descent) or (is_short and math.isfinite(new.value + new.violation)):
-                self.current = new
-                return step, length
-            missed, part = system.residuals[1], length
-            for _ in range(_CORRECTIONS * (halving == 0 and old.violation <= new.violation < math.inf)):
-                missed = part * missed + residual(problem, new.at, new.s, self._mu)
-                corrected = system.step(missed)
-                part = longest(problem.barrier, old.s, corrected.s, _SHARE)
-                if self._accepts(new := self.along(corrected, part), length * descent):
-                    self.current = new
-                    return corrected, part
-            length /= 2
-        return step, 0.0
+    margins = np.where(sizes > 0, _START_MARGIN * sizes, _EMPTY_ROW_MARGIN)
+    s = pushed_inside(problem.barrier, -values.g[equalities:], margins)
+    z = np.append(np.zeros(equalities), -mu * barrier_gradient(problem.barrier, s))
+    return Iterate(w, s, z)
 
 
 def centre(problem: Nonlinear, point: Iterate, mu: float, tolerance: float, most: int) -> Run:
-    """Solve the barrier problem until Newton's step is shorter than the tolerance at a local minimum."""
-    search, z, e, k = _Search(problem, point, mu), point.z, problem.equalities, problem.barrier.scalars
-    last, lengths, escapes, before = 0.0, [1.0], 0, math.inf
+    """Solve the barrier problem until Newton's step is shorter than the tolerance at a local minimum.
+
+    It takes at most `most` steps.
+    """
+    search = FilterSearch(problem, point, mu)
+    z = point.z
+    last_shift = 0.0
+    previous_size = math.inf
+    progress = [1.0]
+    escapes = 0
     for count in range(1, most + 1):
-        w, s, at, violation, value = search.current
-        if not math.isfinite(violation + value):
+        current = search.current
+        if not current.is_finite:
             break
         try:
-            system = System(problem, Iterate(w, s, z), at, mu, last)
-            step, last = system.step(), system.shift or last
+            system = System(problem, Iterate(current.w, current.s, z), current.values, mu, last_shift)
+            step = system.step()
             size = system.length(step)
         except (Singular, np.linalg.LinAlgError):
             break
         if not math.isfinite(size):
             break
-        # Rounding ends the fall of short steps.
-        if size <= tolerance or 0.1 > size > 0.9 * before:
-            escape = system.downhill() if system.shift and escapes < _ESCAPES else None
+        is_shifted = bool(system.shift)
+        if is_shifted:
+            last_shift = system.shift
+
+        is_short = size < _SHORT_STEP
+        has_stagnated = is_short and size > _STAGNATION * previous_size
+        if size <= tolerance or has_stagnated:
+            # A Hessian that needed a shift suggests a saddle point.
+            escape = system.negative_curvature() if is_shifted and escapes < _MAX_ESCAPES else None
             if escape is None:
                 return Run(system, count)
-            moved = search.along(escape, longest(problem.barrier, s, escape.s, 0.5))
-            search, escapes, before = _Search(problem, Iterate(moved.w, moved.s, z), mu), escapes + 1, math.inf
+            moved = search.along(escape, longest(problem.barrier, current.s, escape.s, _ESCAPE_SHARE))
+            search = FilterSearch(problem, Iterate(moved.w, moved.s, z), mu)
+            escapes += 1
+            previous_size = math.inf
             continue
-        before = math.inf if system.shift else size
-        step, length = search.find(system, step, size < 0.1 and not system.shift)
+
+        previous_size = math.inf if is_shifted else size
+        step, length = search.advance(system, step, trusted=is_short and not is_shifted)
         # A shifted system can give a step of any size, of which little is taken.
-        lengths.append(max(length, min(length * size, 1.0) * bool(system.shift)))
-        if not length or sum(lengths[-_WINDOW:]) < _JAMMED or largest(search.current.w) > 1e30:
+        progress.append(max(length, min(length * size, 1.0)) if is_shifted else length)
+        is_jammed = sum(progress[-_JAM_WINDOW:]) < _JAM_PROGRESS
+        if not length or is_jammed or largest(search.current.w) > _DIVERGED:
             break
-        dual = longest(problem.barrier, z[e:], step.z[e:], _SHARE, dual=True)
-        z, central = z + np.repeat([length, dual], [e, len(s)]) * step.z, mu / search.current.s[:k]
-        z[e : e + k] = np.clip(z[e : e + k], central / _SPREAD, central * _SPREAD)
+        z = _moved_multipliers(problem, z, step.z, length, search.current.s, mu)
     return Run(None, count)
 
 
+def _moved_multipliers(problem: Nonlinear, z: Array, dz: Array, primal_length: float, s: Array, mu: float) -> Array:
+    """Return the multipliers after a step that led to the slacks s. Those of equalities take the primal length."""
+    equalities = problem.equalities
+    scalars = problem.barrier.scalars
+    dual_length = longest(problem.barrier, z[equalities:], dz[equalities:], BOUNDARY_SHARE, dual=True)
+    z = z + np.repeat([primal_length, dual_length], [equalities, len(s)]) * dz
+    central = mu / s[:scalars]
+    rows = slice(equalities, equalities + scalars)
+    z[rows] = np.clip(z[rows], central / _MULTIPLIER_SPREAD, central * _MULTIPLIER_SPREAD)
+    return z
+
+
 def follow(problem: Nonlinear, w: Array, mu: float, least: float, tolerance: float, most: int) -> Run:
-    """Solve from a cold start, with a barrier parameter that falls from `mu` to `least`."""
-    point, factor, total = cold_start(problem, w, mu), 0.1, 0
-    while point is not None:
-        system, count = centre(problem, point, mu, tolerance if mu <= least else 0.5, most)
+    """Solve from a cold start, with a barrier parameter that falls from `mu` to `least`.
+
+    Each barrier problem gets at most `most` steps.
+    """
+    point = cold_start(problem, w, mu)
+    if point is None:
+        return Run(None, 0)
+    factor = _MU_FACTOR
+    total = 0
+    while True:
+        is_last = mu <= least
+        system, count = centre(problem, point, mu, tolerance if is_last else _PATH_TOLERANCE, most)
         total += count
-        if system is None or mu <= least:
+        if system is None or is_last:
             return Run(system, total)
-        factor = max(factor**1.5, 1e-3) if count <= 3 else 0.1
-        point, mu = system.point, max(factor * mu, least)
-    return Run(None, total)
+        factor = max(factor**_ACCELERATION, _MIN_MU_FACTOR) if count <= _EASY_STEPS else _MU_FACTOR
+        mu = max(factor * mu, least)
+        point = system.point
