@@ -14,10 +14,12 @@ from scpdecomp.errors import ModelError
 class Mark(Atom):
     """Base of all marks. Its sign is unknown, because a model need not keep the sign of the original."""
 
+    # What the mark is called when an expression is printed.
     label_text = ""
 
     def name(self) -> str:
-        return f"{self.label_text}({', '.join(arg.name() for arg in self.args)})"
+        arguments = ", ".join(arg.name() for arg in self.args)
+        return f"{self.label_text}({arguments})"
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape
@@ -28,12 +30,20 @@ class Mark(Atom):
     def is_convex(self) -> bool:
         return True
 
-    is_concave = is_atom_convex = is_atom_concave = is_convex
+    def is_concave(self) -> bool:
+        return True
+
+    def is_atom_convex(self) -> bool:
+        return True
+
+    def is_atom_concave(self) -> bool:
+        return True
 
     def is_incr(self, idx: int) -> bool:
         return False
 
-    is_decr = is_incr
+    def is_decr(self, idx: int) -> bool:
+        return False
 
     def numeric(self, values: list[Any]) -> Any:
         return values[0]
@@ -46,6 +56,8 @@ class Mark(Atom):
 
 
 class Linearize(Mark):
+    """An expression that is replaced by its first-order model."""
+
     label_text = "linearize"
 
     def _grad(self, values: list[Any]) -> list[Any]:
@@ -53,6 +65,8 @@ class Linearize(Mark):
 
 
 class Overestimate(Linearize):
+    """An expression that is replaced by its first-order model plus a multiple of the squared step."""
+
     label_text = "overestimate"
 
     def __init__(self, expr: cp.Expression, lipschitz: float) -> None:
@@ -64,6 +78,8 @@ class Overestimate(Linearize):
 
 
 class Bilinear(Mark):
+    """The product of two affine expressions."""
+
     label_text = "bilinear"
 
     def product(self) -> cp.Expression:
@@ -84,6 +100,8 @@ class Bilinear(Mark):
 
 
 class Inverse(Mark):
+    """The inverse of a positive definite, affine matrix."""
+
     label_text = "inverse"
 
     def numeric(self, values: list[Any]) -> Any:
@@ -134,7 +152,8 @@ def bilinear(X: cp.Expression, Y: cp.Expression) -> cp.Expression:
     X, Y : Expression
         Affine factors. If one is a scalar, it scales the other.
     """
-    X, Y = _affine("bilinear", X), _affine("bilinear", Y)
+    X = _affine_argument("bilinear", X)
+    Y = _affine_argument("bilinear", Y)
     try:
         return Bilinear(X, Y)
     except ValueError as error:
@@ -151,13 +170,14 @@ def inverse(Q: cp.Expression) -> cp.Expression:
     Q : Expression
         An affine, symmetric matrix. The mark constrains it to be positive definite.
     """
-    Q = _affine("inverse", Q)
+    Q = _affine_argument("inverse", Q)
     if Q.ndim != 2 or Q.shape[0] != Q.shape[1]:
         raise ModelError(f"inverse needs a square matrix, but {Q} has shape {Q.shape}.")
     return Inverse(Q)
 
 
 def real_argument(mark: str, expr: Any) -> cp.Expression:
+    """Return a mark's argument as a real expression, or raise a ModelError that names the mark."""
     if isinstance(expr, cp.Constraint):
         raise ModelError(f"{mark} takes an expression, not the constraint {expr}. Mark one side of it.")
     if isinstance(expr, list | tuple) and any(isinstance(item, cp.Expression) for item in expr):
@@ -168,7 +188,8 @@ def real_argument(mark: str, expr: Any) -> cp.Expression:
     return expr
 
 
-def _affine(mark: str, expr: Any) -> cp.Expression:
+def _affine_argument(mark: str, expr: Any) -> cp.Expression:
+    """Return a mark's argument as a real, affine expression, or raise a ModelError that names the mark."""
     expr = real_argument(mark, expr)
     if not expr.is_affine():
         raise ModelError(f"{mark} needs affine arguments, but {expr} is not. Use scp.linearize instead.")

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -11,12 +11,19 @@ from scpdecomp.arrays import Array, Indices, flat, join, offsets, positions
 from scpdecomp.errors import ModelError, unknown_name
 from scpdecomp.marks import casadi_function
 from scpdecomp.marks.atoms import Mark, real_argument
-from scpdecomp.marks.functions import NumpyFunction, RowFunction
+from scpdecomp.marks.functions import RowFunction, squeezed
+from scpdecomp.marks.numpy_function import NumpyFunction
 from scpdecomp.marks.runge_kutta import RungeKutta
+
+_INTEGRATORS = ("rk4", "cvodes")
 
 
 class Wiring(NamedTuple):
-    """Where each of the function's rows reads among the arguments' entries, and writes among the result's."""
+    """How a function is connected to the arguments and the result of its mark, which has the given `shape`.
+
+    For each of the function's rows, `reads` has its inputs' places among the arguments' entries, and `writes` has
+    its outputs' places among the result's. `mark` is "external" or "shooting".
+    """
 
     mark: str
     function: RowFunction
@@ -26,8 +33,11 @@ class Wiring(NamedTuple):
 
 
 class Outside(Mark):
+    """The mark whose value comes from a function outside CVXPY."""
+
     def __init__(self, args: Sequence[cp.Expression], wiring: Wiring) -> None:
-        self.wiring, self.label_text = wiring, f"{wiring.mark}:{wiring.function.name}"
+        self.wiring = wiring
+        self.label_text = f"{wiring.mark}:{wiring.function.name}"
         super().__init__(*args)
 
     def copy(self, args: Sequence[cp.Expression] | None = None, id_objects: Any = None) -> "Outside":
@@ -37,23 +47,32 @@ class Outside(Mark):
         return self.wiring.shape
 
     def numeric(self, values: list[Any]) -> Array:
-        _, function, reads, writes, shape = self.wiring
+        wiring = self.wiring
+        entries = join([flat(value) for value in values], float)
         result = np.empty(self.size)
-        result[writes] = function.value(join([flat(value) for value in values], float)[reads])
-        return result.reshape(shape, order="F")
+        result[wiring.writes] = wiring.function.value(entries[wiring.reads])
+        return result.reshape(wiring.shape, order="F")
 
     def _grad(self, values: list[Any]) -> list[Any]:
         return [None] * len(values)
 
 
-def _entries(args: Sequence[cp.Expression]) -> list[Indices]:
-    return [first + positions(arg.shape) for first, arg in zip(offsets([arg.size for arg in args]), args)]
+def _entry_places(args: Sequence[cp.Expression]) -> list[Indices]:
+    """Return, in the shape of each argument, the places of its entries among those of all arguments."""
+    starts = offsets([arg.size for arg in args])
+    return [start + positions(arg.shape) for start, arg in zip(starts, args)]
 
 
-def _require_functions(**functions: Any) -> None:
-    for name, function in functions.items():
-        if not callable(function) and (function is not None or name in ("fun", "dynamics")):
-            raise ModelError(f"{name} must be a function, not {function!r}.")
+def _varying(args: Sequence[cp.Expression], sizes: Sequence[int]) -> Array:
+    """Return which inputs of a row depend on variables, given how many inputs each argument supplies."""
+    return np.repeat([not arg.is_constant() for arg in args], sizes)
+
+
+def _check_function(name: str, function: object, optional: bool = False) -> None:
+    if optional and function is None:
+        return
+    if not callable(function):
+        raise ModelError(f"{name} must be a function, not {function!r}.")
 
 
 def external(
@@ -81,27 +100,40 @@ def external(
     adjoint : callable, optional
         ``adjoint(*values, weights)`` returns, for each argument, the gradient of ``sum(weights * fun(*values))``.
     """
-    _require_functions(fun=fun, jacobian=jacobian, adjoint=adjoint)
+    _check_function("fun", fun)
+    _check_function("jacobian", jacobian, optional=True)
+    _check_function("adjoint", adjoint, optional=True)
     if not args:
         raise ModelError("external needs the function's arguments after it, as in external(fun, x).")
     arguments = [real_argument("external", arg) for arg in args]
     shape = tuple(int(n) for n in np.atleast_1d(() if shape is None else shape))
     shapes = [arg.shape for arg in arguments]
-    varying = np.repeat([not arg.is_constant() for arg in arguments], [arg.size for arg in arguments])
+    varying = _varying(arguments, [arg.size for arg in arguments])
+
     function: RowFunction
-    order: Any = "C"
+    order: Literal["C", "F"]
     if casadi_function.is_casadi(fun):
         if jacobian or adjoint:
             raise ModelError("A CasADi function brings its own derivatives, so give no jacobian or adjoint.")
-        function, order = casadi_function.wrap(fun, shapes, varying), "F"
-        own = tuple(n for n in fun.size_out(0) if n != 1)  # type: ignore[attr-defined]
-        if shape and tuple(n for n in shape if n != 1) != own:
-            raise ModelError(f"The CasADi function {function.name} returns shape {own}, not shape={shape}.")
-        shape = shape or own
+        function = casadi_function.wrap(fun, shapes, varying)
+        shape = _casadi_shape(fun, shape)
+        order = "F"
     else:
         function = NumpyFunction(fun, shapes, varying, shape, jacobian, adjoint)
-    reads = join([index.ravel(order) for index in _entries(arguments)])
-    return Outside(arguments, Wiring("external", function, reads[None], positions(shape).ravel(order)[None], shape))
+        order = "C"
+
+    reads = join([places.ravel(order) for places in _entry_places(arguments)])
+    writes = positions(shape).ravel(order)
+    wiring = Wiring(mark="external", function=function, reads=reads[None], writes=writes[None], shape=shape)
+    return Outside(arguments, wiring)
+
+
+def _casadi_shape(fun: casadi_function.Function, stated: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the shape of a CasADi function's result. The user may have stated it with more axes of length one."""
+    actual = squeezed(fun.size_out(0))
+    if stated and squeezed(stated) != actual:
+        raise ModelError(f"The CasADi function {fun.name()} returns shape {actual}, not shape={stated}.")
+    return stated or actual
 
 
 def shooting(
@@ -139,35 +171,55 @@ def shooting(
     vectorized : bool
         Whether NumPy dynamics also take arguments with one column for each interval, which is much faster.
     """
-    _require_functions(dynamics=dynamics, jacobian=jacobian)
-    if integrator not in ("rk4", "cvodes"):
-        raise unknown_name("integrator", integrator, ("rk4", "cvodes"))
+    _check_function("dynamics", dynamics)
+    _check_function("jacobian", jacobian, optional=True)
+    if integrator not in _INTEGRATORS:
+        raise unknown_name("integrator", integrator, _INTEGRATORS)
     if not isinstance(steps, numbers.Integral) or steps < 1:
         raise ModelError(f"steps must be a whole number of at least 1, not {steps!r}.")
-    args = [
-        real_argument("shooting", arg) for arg in (states, controls, *([] if parameters is None else [parameters]), dt)
-    ]
-    x, u, *others, length = _entries(args)
-    if not (x.ndim in (1, 2) and u.ndim in (1, 2) and len(x) - len(u) in (0, 1)):
-        raise ModelError(
-            f"shooting needs one row of controls for each interval and as many rows of states, or one more, "
-            f"but states has shape {x.shape} and controls {u.shape}."
-        )
-    count = len(u)
-    if length.size not in (1, count) or any(p.ndim > 2 or (p.ndim == 2 and len(p) not in (1, count)) for p in others):
-        raise ModelError(f"dt and parameters must have one row for all intervals, or one for each of the {count}.")
-    blocks = [x[:count].reshape(count, -1), u.reshape(count, -1), *map(np.atleast_2d, others), length.reshape(-1, 1)]
-    sizes = [block.shape[1] for block in blocks]
-    varying = np.repeat([not arg.is_constant() for arg in args], sizes)
+    given = [states, controls, dt] if parameters is None else [states, controls, parameters, dt]
+    args = [real_argument("shooting", arg) for arg in given]
+    reads_by_argument = _interval_reads(args)
+    intervals = len(reads_by_argument[0])
+    sizes = [reads.shape[1] for reads in reads_by_argument]
+    varying = _varying(args, sizes)
+
     function: RowFunction
     if casadi_function.is_casadi(dynamics):
         if jacobian:
             raise ModelError("CasADi dynamics bring their own derivatives, so give no jacobian.")
-        function = casadi_function.integrate(dynamics, sizes[:-1], varying, count, integrator, int(steps))
+        function = casadi_function.integrate(dynamics, sizes[:-1], varying, intervals, integrator, int(steps))
     elif integrator == "cvodes":
         raise ModelError("integrator='cvodes' needs the dynamics as a casadi.Function.")
     else:
         function = RungeKutta(dynamics, jacobian, sizes[:-1], varying, int(steps), vectorized)
-    reads = np.hstack([np.broadcast_to(block, (count, block.shape[1])) for block in blocks])
-    shape = (count, *x.shape[1:])
-    return Outside(args, Wiring("shooting", function, reads, positions((count, sizes[0])), shape))
+
+    wiring = Wiring(
+        mark="shooting",
+        function=function,
+        reads=np.hstack(reads_by_argument),
+        writes=positions((intervals, sizes[0])),
+        shape=(intervals, *args[0].shape[1:]),
+    )
+    return Outside(args, wiring)
+
+
+def _interval_reads(args: Sequence[cp.Expression]) -> list[Indices]:
+    """Check the shapes of the states, controls, parameters if any, and dt.
+
+    Return for each of them the places of the entries that it supplies, with a row for each interval.
+    """
+    states, controls, *parameters, dt = _entry_places(args)
+    have_rows = states.ndim in (1, 2) and controls.ndim in (1, 2)
+    if not (have_rows and len(states) - len(controls) in (0, 1)):
+        raise ModelError(
+            f"shooting needs one row of controls for each interval and as many rows of states, or one more, "
+            f"but states has shape {states.shape} and controls {controls.shape}."
+        )
+    count = len(controls)
+    parameters = [np.atleast_2d(places) for places in parameters]
+    parameters_fit = all(places.ndim == 2 and len(places) in (1, count) for places in parameters)
+    if dt.size not in (1, count) or not parameters_fit:
+        raise ModelError(f"dt and parameters must have one row for all intervals, or one for each of the {count}.")
+    matrices = [states[:count].reshape(count, -1), controls.reshape(count, -1), *parameters, dt.reshape(-1, 1)]
+    return [np.broadcast_to(matrix, (count, matrix.shape[1])) for matrix in matrices]

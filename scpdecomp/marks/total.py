@@ -1,4 +1,4 @@
-"""What `Block.sum` returns."""
+"""The variable that `Block.sum` returns."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import cvxpy as cp
 
 
 class Total(cp.Variable):
-    """Stands for an affine expression added over the copies of a block."""
+    """A variable that stands for an affine expression, `summand`, added over the copies of a block."""
 
     def __init__(self, block: Any, summand: cp.Expression, name: str) -> None:
         super().__init__(summand.shape, name=name)
-        self.block, self.summand = block, summand
+        self.block = block
+        self.summand = summand
