@@ -3,18 +3,25 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from scpdecomp.arrays import Array, Indices, join, offsets
 
+# Probabilities may sum to one within this, since files give them to few digits.
 TOLERANCE = 1e-3
+# The parent of an outcome that changes the core's values.
+CORE = -1
+# A part is tabulated unless its table would be this many times as large as the list of its changes.
+_LARGEST_TABLE_RATIO = 10
 
 
 @dataclass
 class Discrete:
-    """Outcomes that each change some entries of an earlier outcome, their parent, or (parent -1) of the core."""
+    """Outcomes that each change some entries of an earlier outcome, their parent, or of the core.
+
+    The lists have an item for each outcome: its line in the file, its probability, its parent, and its new values.
+    """
 
     name: str
     lines: list[int] = field(default_factory=list)
@@ -22,24 +29,42 @@ class Discrete:
     parents: list[int] = field(default_factory=list)
     changes: list[dict[int, float]] = field(default_factory=list)
 
+    def entries(self) -> list[int]:
+        """Return the entries that any outcome changes, in rising order."""
+        return sorted(set().union(*self.changes))
+
+    def table(self, base: Array) -> Array:
+        """Return the values of `entries` with a row for each outcome. `base` has the core's values of all entries."""
+        entries = self.entries()
+        columns = {entry: column for column, entry in enumerate(entries)}
+        table = np.tile(base[entries], (len(self.changes), 1))
+        for row, parent, changes in zip(table, self.parents, self.changes):
+            if parent != CORE:
+                row[:] = table[parent]
+            for entry, value in changes.items():
+                row[columns[entry]] = value
+        return table
+
     def write(self, outcomes: list[int], rows: Array) -> None:
         """Write an outcome into each row, which holds the core's values. An ancestor's row is used if there is one."""
-        own, done = sorted(set().union(*self.changes)) if len(rows) > 1 else [], dict[int, Array]()
+        entries = self.entries() if len(rows) > 1 else []
+        written: dict[int, Array] = {}
         for outcome, row in zip(outcomes, rows):
-            chain, ancestor = [], outcome
-            while ancestor >= 0 and ancestor not in done:
+            chain = []
+            ancestor = outcome
+            while ancestor != CORE and ancestor not in written:
                 chain.append(self.changes[ancestor])
                 ancestor = self.parents[ancestor]
-            if ancestor >= 0:
-                row[own] = done[ancestor][own]
+            if ancestor != CORE:
+                row[entries] = written[ancestor][entries]
             for changes in reversed(chain):
                 row[list(changes)] = list(changes.values())
-            done[outcome] = row
+            written[outcome] = row
 
 
 @dataclass(frozen=True)
 class Continuous:
-    """Each of the entries is its `shift` plus its `scale` times one standard normal or uniform number."""
+    """Entries that are each their `shift` plus their `scale` times the same standard normal or uniform number."""
 
     is_normal: bool
     entries: list[int]
@@ -47,88 +72,124 @@ class Continuous:
     scale: list[float]
 
 
+class _Table:
+    """The outcomes of many discrete parts in one flat array, so that one look-up serves them all.
+
+    Entry ``entries[i]`` belongs to part ``parts[i]``. The parts in `left_out` would take too much memory.
+    """
+
+    def __init__(self, base: Array, discrete: list[Discrete]) -> None:
+        self.left_out: list[int] = []
+        tables = []
+        entries: list[int] = []
+        parts: list[int] = []
+        first_cells: list[int] = []
+        strides: list[int] = []
+        start = 0
+        for index, part in enumerate(discrete):
+            changed = part.entries()
+            width = len(changed)
+            listed_size = sum(len(changes) + 1 for changes in part.changes)
+            if width * len(part.changes) > _LARGEST_TABLE_RATIO * listed_size:
+                self.left_out.append(index)
+                continue
+            tables.append(part.table(base).ravel())
+            entries += changed
+            parts += [index] * width
+            first_cells += range(start, start + width)
+            strides += [width] * width
+            start += tables[-1].size
+        self.entries = np.array(entries, np.intp)
+        self.parts = np.array(parts, np.intp)
+        self._cells = join(tables, float)
+        self._first_cells = np.array(first_cells, np.intp)
+        self._strides = np.array(strides, np.intp)
+
+    def values(self, outcomes: Indices) -> Array:
+        """Return the values of `entries`, given the outcome of each of `parts` along the last axis."""
+        return self._cells[self._first_cells + self._strides * outcomes]
+
+
+class _ContinuousParts:
+    """All continuous parts, drawn together: first the uniform ones, and then the normal ones."""
+
+    def __init__(self, parts: list[Continuous]) -> None:
+        parts = sorted(parts, key=lambda part: part.is_normal)
+        self.entries = join([part.entries for part in parts])
+        self._normals = sum(part.is_normal for part in parts)
+        self._uniforms = len(parts) - self._normals
+        self._part_of_entry = join([[index] * len(part.entries) for index, part in enumerate(parts)])
+        self._shift = join([part.shift for part in parts], float)
+        self._scale = join([part.scale for part in parts], float)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return random values of `entries`."""
+        standard = np.concatenate([rng.random(self._uniforms), rng.standard_normal(self._normals)])
+        return self._shift + self._scale * standard[self._part_of_entry]
+
+
 class Distribution:
-    """Gives the vector of random entries for a scenario's index, or for a random generator."""
+    """Gives the vector of random entries for a scenario's index, or for a random generator.
+
+    `base` has their values in the core file, and `size` is their number.
+    """
 
     def __init__(self, base: Array, discrete: list[Discrete], continuous: list[Continuous]) -> None:
-        self.size, self._base, self._discrete = len(base), base, discrete
-        self._counts = np.array([len(part.parents) for part in discrete], np.intp)
-        self._starts = offsets(self._counts)[:-1]
+        self.size = len(base)
+        self._base = base
+        self._discrete = discrete
+        self._continuous = _ContinuousParts(continuous)
+        self._table = _Table(base, discrete)
+        self._outcome_counts = np.array([len(part.parents) for part in discrete], np.intp)
+        self._first_outcomes = offsets(self._outcome_counts)[:-1]
         # Part k has the interval from k to k + 1, so that one search picks an outcome of every part.
         sums = [np.cumsum(part.probabilities) for part in discrete]
         self._cumulative = join([k + total / total[-1] for k, total in enumerate(sums)], float)
-        self._tabulate()
-        self._normals = sum(part.is_normal for part in continuous)
-        self._uniforms = len(continuous) - self._normals
-        continuous = sorted(continuous, key=lambda part: part.is_normal)
-        self._targets = join([part.entries for part in continuous])
-        self._draws = join([[k] * len(part.entries) for k, part in enumerate(continuous)])
-        self._shift = join([part.shift for part in continuous], float)
-        self._scale = join([part.scale for part in continuous], float)
-
-    def _tabulate(self) -> None:
-        """Put the parts' outcomes in one flat table, except where that takes far more memory than their changes."""
-        tables, entries, owners, cells, widths = [], [], [], list[int](), []
-        self._untabulated, start = [], 0
-        for k, part in enumerate(self._discrete):
-            own = sorted(set().union(*part.changes))
-            if len(own) * len(part.changes) > 10 * sum(len(changes) + 1 for changes in part.changes):
-                self._untabulated.append(k)
-                continue
-            place = {entry: index for index, entry in enumerate(own)}
-            table = np.tile(self._base[own], (len(part.changes), 1))
-            for row, parent, changes in zip(table, part.parents, part.changes):
-                if parent >= 0:
-                    row[:] = table[parent]
-                for entry, value in changes.items():
-                    row[place[entry]] = value
-            tables.append(table.ravel())
-            entries += own
-            owners += [k] * len(own)
-            widths += [len(own)] * len(own)
-            cells += range(start, start + len(own))
-            start += table.size
-        self._table = join(tables, float)
-        self._entries, self._owners, self._cells, self._widths = np.array([entries, owners, cells, widths], np.intp)
 
     def count(self, limit: int) -> int | None:
         """Return the number of scenarios, or None if there are more than `limit`."""
+        if len(self._continuous.entries):
+            return None
         count = 1
-        for factor in self._counts.tolist():
-            count = min(count * factor, limit + 1)
-        return None if count > limit or len(self._targets) else count
+        for factor in self._outcome_counts.tolist():
+            count *= factor
+            if count > limit:
+                return None
+        return count
 
     def probabilities(self) -> Array:
         """Return the products of the probabilities as written, rescaled only if they sum to too much or too little."""
         if len(self._discrete) == 1:
             return np.array(self._discrete[0].probabilities)
-        product, total = np.ones(1), 1.0
+        rescaled = np.ones(1)
+        total = 1.0
         for part in self._discrete:
-            own = math.fsum(part.probabilities)
-            total *= own
+            part_total = math.fsum(part.probabilities)
+            total *= part_total
             if len(part.probabilities) > 1:
-                product = np.outer(product, np.divide(part.probabilities, own)).ravel()
-        return product * total if abs(total - 1) <= TOLERANCE else product
+                rescaled = np.outer(rescaled, np.divide(part.probabilities, part_total)).ravel()
+        return rescaled * total if abs(total - 1) <= TOLERANCE else rescaled
 
     def scenarios(self, indices: Indices) -> Array:
         """Return one scenario in each row. The last part of the file varies fastest."""
-        strides = np.cumprod(self._counts[::-1])[::-1] // self._counts
-        return self._values(lambda parts: indices[:, None] // strides[parts] % self._counts[parts], len(indices))
+        counts = self._outcome_counts
+        strides = np.cumprod(counts[::-1])[::-1] // counts
+        return self._values(lambda parts: indices[:, None] // strides[parts] % counts[parts], len(indices))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        count = len(self._counts)
+        """Return one random scenario."""
+        count = len(self._discrete)
         picks = np.searchsorted(self._cumulative, np.arange(count) + rng.random(count), side="right")
-        outcomes = np.minimum(picks - self._starts, self._counts - 1)
+        outcomes = np.minimum(picks - self._first_outcomes, self._outcome_counts - 1)
         values = self._values(lambda parts: outcomes[None, parts], 1)[0]
-        if len(self._targets):
-            standard = np.concatenate([rng.random(self._uniforms), rng.standard_normal(self._normals)])
-            values[self._targets] = self._shift + self._scale * standard[self._draws]
+        if len(self._continuous.entries):
+            values[self._continuous.entries] = self._continuous.draw(rng)
         return values
 
-    def _values(self, outcomes: Callable[[Any], Indices], count: int) -> Array:
+    def _values(self, outcomes: Callable[[Indices | list[int]], Indices], count: int) -> Array:
         """Return `count` scenarios. `outcomes(parts)` has a row for each, with its outcome of each of those parts."""
         values = np.tile(self._base, (count, 1))
-        values[:, self._entries] = self._table[self._cells + self._widths * outcomes(self._owners)]
-        for k in self._untabulated:
-            self._discrete[k].write(outcomes([k])[:, 0].tolist(), values)
+        values[:, self._table.entries] = self._table.values(outcomes(self._table.parts))
+        for index in self._table.left_out:
+            self._discrete[index].write(outcomes([index])[:, 0].tolist(), values)
         return values

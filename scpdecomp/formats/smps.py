@@ -8,23 +8,27 @@ from typing import Any
 
 import numpy as np
 
+from scpdecomp.arrays import Array
 from scpdecomp.formats.core import Core
+from scpdecomp.formats.distribution import Distribution
+from scpdecomp.formats.paths import locate
 from scpdecomp.formats.periods import read_periods
 from scpdecomp.formats.records import Source
 from scpdecomp.formats.stages import Stages
 from scpdecomp.formats.stoch import Stoch
-from scpdecomp.formats.text import locate
 from scpdecomp.problems.scenarios import Sampler, Scenarios
 from scpdecomp.problems.two_stage import TwoStage
 
+# A distribution with more scenarios than this is sampled.
 MAX_SCENARIOS = 100_000
+# Scenarios are kept in a table up to this many numbers in all. Beyond that, each is made when it is needed.
 MAX_TABLE = 2_000_000
 
 
 class _SmpsProblem(TwoStage):
     """A `TwoStage` that knows the column name of each entry of its variables."""
 
-    def __init__(self, stages: Stages, scenarios: Any, probabilities: Any = None) -> None:
+    def __init__(self, stages: Stages, scenarios: Any, probabilities: Array | None = None) -> None:
         first, second = stages.problems
         super().__init__(first, second, scenarios, probabilities)
         self.first_columns, self.second_columns = stages.names
@@ -55,12 +59,18 @@ def read_smps(path: str | os.PathLike[str]) -> _SmpsProblem:
     core = core_file.parse(Core)
     periods = time_file.parse(lambda source: read_periods(source, core))
     stoch = stoch_file.parse(lambda source: Stoch(source, core, periods))
-    stages, distribution = Stages(core, periods, stoch.entries), stoch.distribution
+    return _problem(Stages(core, periods, stoch.entries), stoch.distribution)
+
+
+def _problem(stages: Stages, distribution: Distribution) -> _SmpsProblem:
+    """Give the stages their scenarios: as a sampler, a table or a loader, whichever their number allows."""
     count = distribution.count(MAX_SCENARIOS)
     if count is None:
         return _SmpsProblem(stages, Sampler(lambda rng: stages.assign(distribution.draw(rng))))
-    is_small = count * distribution.size <= MAX_TABLE
-    scenarios: Any = stages.assign(distribution.scenarios(np.arange(count))) if is_small else None
-    if not scenarios:
-        scenarios = Scenarios(lambda index: stages.assign(distribution.scenarios(np.array([index]))[0]), count)
-    return _SmpsProblem(stages, scenarios, distribution.probabilities())
+    if count * distribution.size <= MAX_TABLE:
+        table = stages.assign(distribution.scenarios(np.arange(count)))
+        # A table without parameters could not tell the number of scenarios.
+        if table:
+            return _SmpsProblem(stages, table, distribution.probabilities())
+    loader = Scenarios(lambda index: stages.assign(distribution.scenarios(np.array([index]))[0]), count)
+    return _SmpsProblem(stages, loader, distribution.probabilities())
