@@ -9,11 +9,15 @@ from scpdecomp.errors import ModelError
 from scpdecomp.feedback.design import Design
 from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, SPARSE, STABILIZE
 from scpdecomp.feedback.plant import Plant
-from scpdecomp.feedback.synthesis import Request, Synthesis
+from scpdecomp.feedback.request import Request
+from scpdecomp.feedback.synthesis import Synthesis
 from scpdecomp.runtime.options import require_number
 
 Plants = Plant | Sequence[Plant]
 F = TypeVar("F", bound=Callable[..., Design])
+
+# The default `max_gain`. Many problems have their optimum at infinite gain, so there has to be a limit.
+_MAX_GAIN = 1e4
 
 _SHARED_PARAMETERS = """plant : Plant or list of Plant
         A list asks for one controller for the worst of them.
@@ -35,32 +39,44 @@ _SHARED_PARAMETERS = """plant : Plant or list of Plant
 
 
 def _documented(function: F) -> F:
+    """Put the parameters that all design functions share in place of ``{shared}`` in a docstring."""
     function.__doc__ = (function.__doc__ or "").replace("{shared}", _SHARED_PARAMETERS)
     return function
 
 
-def _plants(plant: Any, name: str = "plant", like: Plant | None = None, channel: bool = False) -> list[Plant]:
+def _checked_plants(
+    plant: Any, name: str = "plant", like: Plant | None = None, needs_norm: bool = False
+) -> list[Plant]:
+    """Return the argument `name` as a list of plants that one controller can serve, together with the plant `like`."""
     plants = list(plant) if isinstance(plant, Sequence) and not isinstance(plant, str) else [plant]
     if not plants or not all(isinstance(item, Plant) for item in plants):
         raise ModelError(
             f"{name} must be a Plant or a list of them. Make one with Plant(A, B, C, ...), Plant.load(path) "
             "or Plant.from_statespace(sys, nmeas, ncon)."
         )
-    first = like or plants[0]
-    for k, item in enumerate(plants):
-        which = f"{name} {k}" if len(plants) > 1 else f"the {name}"
-        if (item.nu, item.ny) != (first.nu, first.ny):
-            raise ModelError(
-                f"One controller cannot serve {which}, whose B and C have {item.nu} controls and {item.ny} "
-                f"measurements, and one with {first.nu} and {first.ny}."
-            )
-        if item.discrete != first.discrete or (True not in (item.dt is True, first.dt is True) and item.dt != first.dt):
-            raise ModelError(f"The plants must have one sampling time, but {which} has dt={item.dt}, not {first.dt}.")
+    for index, item in enumerate(plants):
+        which = f"{name} {index}" if len(plants) > 1 else f"the {name}"
+        _require_alike(item, like or plants[0], which)
         if not (item.nu and item.ny):
             raise ModelError(f"There is nothing to design: {which} has an empty {'C' if item.nu else 'B'}.")
-        if channel and not (item.nw and item.nz):
+        if needs_norm and not (item.nw and item.nz):
             raise ModelError(f"A norm needs a disturbance and a cost, but {which} has no {'C1' if item.nw else 'B1'}.")
     return plants
+
+
+def _require_alike(plant: Plant, first: Plant, which: str) -> None:
+    if (plant.nu, plant.ny) != (first.nu, first.ny):
+        raise ModelError(
+            f"One controller cannot serve {which}, whose B and C have {plant.nu} controls and {plant.ny} "
+            f"measurements, and one with {first.nu} and {first.ny}."
+        )
+    is_unspecified = plant.dt is True or first.dt is True
+    if plant.discrete != first.discrete or (plant.dt != first.dt and not is_unspecified):
+        raise ModelError(f"The plants must have one sampling time, but {which} has dt={plant.dt}, not {first.dt}.")
+
+
+def _is_list(plant: Plants) -> bool:
+    return not isinstance(plant, Plant)
 
 
 @_documented
@@ -69,7 +85,7 @@ def stabilize(
     *,
     order: int = 0,
     mask: Any = None,
-    max_gain: Any = 1e4,
+    max_gain: Any = _MAX_GAIN,
     initial: Any = None,
     method: str = "auto",
     **options: Any,
@@ -80,7 +96,7 @@ def stabilize(
     ----------
     {shared}
     """
-    request = Request(STABILIZE, _plants(plant), not isinstance(plant, Plant))
+    request = Request(STABILIZE, _checked_plants(plant), _is_list(plant))
     return Synthesis(request, method, options).run(order, mask, max_gain, initial)
 
 
@@ -91,7 +107,7 @@ def minimize_abscissa(
     *,
     order: int = 0,
     mask: Any = None,
-    max_gain: Any = 1e4,
+    max_gain: Any = _MAX_GAIN,
     initial: Any = None,
     method: str = "auto",
     **options: Any,
@@ -106,7 +122,7 @@ def minimize_abscissa(
     {shared}
     """
     require_number("epsilon", epsilon, least=0.0)
-    request = Request(ABSCISSA, _plants(plant), not isinstance(plant, Plant), epsilon=float(epsilon))
+    request = Request(ABSCISSA, _checked_plants(plant), _is_list(plant), epsilon=float(epsilon))
     return Synthesis(request, method, options).run(order, mask, max_gain, initial)
 
 
@@ -115,7 +131,7 @@ def minimize_hinf(
     plant: Plants,
     order: int = 0,
     mask: Any = None,
-    max_gain: Any = 1e4,
+    max_gain: Any = _MAX_GAIN,
     *,
     initial: Any = None,
     method: str = "auto",
@@ -127,7 +143,7 @@ def minimize_hinf(
     ----------
     {shared}
     """
-    request = Request(HINF, _plants(plant, channel=True), not isinstance(plant, Plant))
+    request = Request(HINF, _checked_plants(plant, needs_norm=True), _is_list(plant))
     return Synthesis(request, method, options).run(order, mask, max_gain, initial)
 
 
@@ -139,7 +155,7 @@ def minimize_h2(
     hinf_plant: Plants | None = None,
     order: int = 0,
     mask: Any = None,
-    max_gain: Any = 1e4,
+    max_gain: Any = _MAX_GAIN,
     initial: Any = None,
     method: str = "auto",
     **options: Any,
@@ -155,13 +171,16 @@ def minimize_h2(
         such as ``plant.replace(C1=..., D12=...)``.
     {shared}
     """
-    plants, limited = _plants(plant, channel=True), []
+    plants = _checked_plants(plant, needs_norm=True)
+    limited: list[Plant] = []
     if hinf_bound is not None:
         require_number("hinf_bound", hinf_bound, above=0.0)
-        limited = plants if hinf_plant is None else _plants(hinf_plant, "hinf_plant", plants[0], channel=True)
+        limited = plants
+        if hinf_plant is not None:
+            limited = _checked_plants(hinf_plant, "hinf_plant", like=plants[0], needs_norm=True)
     elif hinf_plant is not None:
         raise ModelError("hinf_plant needs an hinf_bound.")
-    request = Request(H2, plants, not isinstance(plant, Plant), limited=limited, bound=float(hinf_bound or np.inf))
+    request = Request(H2, plants, _is_list(plant), limited=limited, bound=float(hinf_bound or np.inf))
     return Synthesis(request, method, options).run(order, mask, max_gain, initial)
 
 
@@ -172,7 +191,7 @@ def sparse_gain(
     *,
     order: int = 0,
     mask: Any = None,
-    max_gain: Any = 1e4,
+    max_gain: Any = _MAX_GAIN,
     initial: Any = None,
     method: str = "auto",
     **options: Any,
@@ -186,5 +205,5 @@ def sparse_gain(
     {shared}
     """
     require_number("weight", weight, above=0.0)
-    request = Request(SPARSE, _plants(plant), not isinstance(plant, Plant), weight=float(weight))
+    request = Request(SPARSE, _checked_plants(plant), _is_list(plant), weight=float(weight))
     return Synthesis(request, method, options).run(order, mask, max_gain, initial)

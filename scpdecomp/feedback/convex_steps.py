@@ -1,206 +1,273 @@
-"""Design by the inner or the convex-concave method alone.
+"""Design by the inner or the convex-concave method alone, from one start.
 
-Phase 1 follows Algorithms 5.4.1 to 5.6.1 of Tran Dinh's thesis: try the open loop and projected state feedbacks,
-then lower the abscissa until the loop is stable, then lower a limited norm until it is within its bound.
-The inequalities are stated anew, in the states of the current Lyapunov matrix, every few iterations.
+An attempt takes a gain through the `phases`, and if one of them fails, the next attempt begins from another gain.
+A phase is a series of rounds. Each states the matrix inequalities anew, in the states of the current Lyapunov matrix,
+and has `Problem.solve` take a few convex steps on them.
+
+`Problem.solve` cannot be paused, so a round is solved in one go. Its steps wait in the state, and each step of the
+driver reports one. The next round is solved as soon as none is waiting, since only that shows whether the step being
+reported is the last.
 """
 
-import copy
-import dataclasses
-import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, largest
-from scpdecomp.errors import ModelError
+from scpdecomp.arrays import Array
 from scpdecomp.feedback import starts
-from scpdecomp.feedback.goals import ABSCISSA, H2, HINF, STABILIZE, Goal
-from scpdecomp.feedback.inequalities import formulate
-from scpdecomp.feedback.race import Course
-from scpdecomp.runtime import progress
+from scpdecomp.feedback.context import BOUND_NOT_MET, GLOBALLY_OPTIMAL, NEVER_STABLE, STABLE
+from scpdecomp.feedback.goals import H2, HINF, STABILIZE
+from scpdecomp.feedback.inequalities import Formulation, formulate
+from scpdecomp.feedback.phases import Phase, PhasedContext
 from scpdecomp.runtime.checkpoint import UNFINISHED
-from scpdecomp.runtime.driver import Checkpointer, Ending, Report, asks_to_stop
-from scpdecomp.runtime.loading import unpacked_history
-from scpdecomp.runtime.options import Options
-from scpdecomp.runtime.result import Iteration, packed_history
+from scpdecomp.runtime.driver import Ending, Report, ended
+from scpdecomp.runtime.records import stored
+from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 
-# The iterations of a round, and the least gain of one, in multiples of the tolerance, that earns another.
-# An abscissa has no smooth minimum to converge to: it creeps on while the poles merge and the gain grows.
-_NORM_ROUNDS, _ABSCISSA_ROUNDS = (20, 3), (8, 20)
+# A start gives up after this many attempts.
 _ATTEMPTS = 6
-_FIXED_STARTS = 5
+# At most this many of them are from gains that are not random, since those tend to fail alike.
+_CHOSEN_ATTEMPTS = 2
+# The steps of a round on a norm, and the least improvement that earns another round, in multiples of `tol`.
+_NORM_STEPS = 20
+_NORM_LEAST_IMPROVEMENT = 3
+# The same for an abscissa. It has no smooth minimum to converge to: it creeps on while poles merge and the gain grows.
+_ABSCISSA_STEPS = 8
+_ABSCISSA_LEAST_IMPROVEMENT = 20
+# A round that starts far inside its inequalities is well conditioned, but takes steps to win that distance back.
+# So its slack is this multiple of the last round's improvement, between `_LEAST_SLACK` and one.
+_SLACK_PER_IMPROVEMENT = 3
+_LEAST_SLACK = 0.03
 
 
+@stored("convex-steps attempt")
+class Attempt(NamedTuple):
+    """The current phase, its best gain G with that gain's value in the phase's goal, and the next round's slack."""
+
+    phase: Phase
+    G: Array
+    value: float
+    slack: float = 1.0
+
+
+@stored("convex-steps step")
+class Step(NamedTuple):
+    """The report of a convex step, and the best report up to and including it."""
+
+    report: Report
+    best: Report
+
+
+@stored("convex-steps state")
+class State(NamedTuple):
+    """Where the search stands after the last round that was solved."""
+
+    attempt: Attempt
+    untried: list[Array]  # The gains for later attempts.
+    best: Report  # Of all gains that were measured.
+    steps: int  # The convex steps that were solved, whether reported or not.
+    waiting: tuple[Step, ...] = ()  # Those not yet reported.
+    reported: Step | None = None  # The last that was.
+    end: tuple[Status | Claim, str] | None = None  # The status and message that follow the waiting steps.
+
+
+@dataclass(frozen=True)
 class ConvexSteps:
-    """One run. With a direct term D22, it designs the gain that the plant without that term sees."""
+    """The search from start number `index`. `method` and `solve_options` are passed to `Problem.solve`.
 
-    def __init__(
-        self,
-        course: Course,
-        method: str,
-        options: Options,
-        solve_options: dict[str, object],
-        checkpointer: Checkpointer | None,
-    ) -> None:
-        self._checkpointer, self._name = checkpointer, ""
-        self._course, self._method, self._options, self._solve_options = course, method, options, solve_options
-        self._goal, self._structure, self._loop = course.goal, course.structure, course.goal.loops[0]
-        loops = course.goal.loops + course.goal.limited
-        if any(loop.D22 is not None for loop in loops):
-            same = all(np.array_equal(loop.D22, self._loop.D22) for loop in loops)  # type: ignore[arg-type]
-            if not (same and course.structure.mask.all()) or np.any(course.goal.prices):
-                raise ModelError(
-                    f"With a nonzero D22, the method {method!r} cannot handle a mask, a sparse gain or plants "
-                    "whose D22 differ. Use method='auto'."
-                )
-            self._structure = copy.copy(course.structure)
-            self._structure.limit = np.full(course.structure.shape, np.inf)
-            own, limited = (
-                [loop._replace(D22=None) for loop in part] for part in (course.goal.loops, course.goal.limited)
-            )
-            self._goal = dataclasses.replace(course.goal, loops=own, limited=limited)
-        self._history: list[Iteration] = []
-        self._began = time.perf_counter()
-        self._best = Report(np.zeros(course.structure.shape), np.inf, np.inf, False)
+    No round is solved beyond `max_iters`, where the driver will stop. To go on from a run of which only the best report
+    is known, give that as `earlier_best`, with the number of its steps.
+    """
 
-    def run(self, index: int) -> Ending:
-        """Run from the best of the usual starts, or for a later `index` from a random one."""
-        course, rng = self._course, np.random.default_rng([self._course.seed, index])
-        self._name = f"{self._checkpointer and self._checkpointer.name}, start {index}"
-        stored = self._checkpointer and self._checkpointer.checkpoint.content.get(self._name)
-        if stored:
-            self._best, self._history = stored["best"], unpacked_history(stored["history"])
-            if stored["end"] is not None:
-                return Ending(self._best, stored["end"][0], stored["end"][1], self._history)
-            gains = [self._best.x]
-        elif index < len(course.given):
-            gains = [course.given[index]]
-        else:
-            gains = [course.first_gain(k) for k in range(_FIXED_STARTS * (index == 0))]
-        gains += [starts.random_gain(course.structure, rng) for _ in range(_ATTEMPTS)]
-        gains = [self._structure.gain(self._structure.theta(self._loop.effective(K))) for K in gains]
-        usual = gains[:-_ATTEMPTS]
-        queue = sorted(usual, key=lambda G: self._note(G).rank())[:2] + gains[len(usual) :]
-        status: Status | Claim = Claim.LOCALLY_INFEASIBLE
-        message = "No start became stable."
-        for G in queue[:_ATTEMPTS]:
-            status, message = self._from(G)
-            if status is not Claim.LOCALLY_INFEASIBLE:
-                break
-        self._save(None if status in UNFINISHED else (status, message))
-        return Ending(self._best, status, message, self._history)
+    method: str
+    solve_options: Mapping[str, Any]
+    index: int
+    max_iters: int
+    earlier_best: Report | None = None
+    earlier_steps: int = 0
 
-    def _save(self, end: tuple[Status | Claim, str] | None) -> None:
-        """A resumed run goes on from the best gain."""
-        if self._checkpointer and (self._history or end):
-            stored = {"best": self._best, "history": packed_history(self._history), "end": end}
-            self._checkpointer.checkpoint.write(lambda: {self._name: stored})
+    def start(self, context: PhasedContext) -> tuple[State, Report]:
+        gains, best = self._gains_to_try(context)
+        attempt, first = _begin_phase(context, context.first_phase(), gains[0])
+        state = State(attempt, untried=gains[1:], best=context.better(best, first), steps=self.earlier_steps)
+        return self._look_ahead(context, state, first)
 
-    def _from(self, G: Array) -> tuple[Status | Claim, str]:
-        goal = self._goal
-        margin = 1e-2 * float(self._structure.speeds.min()) * (goal.kind == STABILIZE)
-        if goal.kind != ABSCISSA:
-            decay = Goal(ABSCISSA, goal.loops + goal.limited)
-            G, status, message = self._descend(decay, G, 1, lambda G: goal.instability(G).value < -margin)
-            if not goal.instability(G).value < 0:
-                return _unless_cut_short(status, message, "No start became stable.")
+    def step(self, context: PhasedContext, state: State) -> tuple[State, Report]:
+        step = state.waiting[0]
+        state = state._replace(waiting=state.waiting[1:], reported=step)
+        return self._look_ahead(context, state, step.report)
+
+    def save(self, context: PhasedContext, state: State) -> State:
+        return state
+
+    def resume(self, context: PhasedContext, saved: State, last: Report) -> tuple[State, Report]:
+        return self._look_ahead(context, saved, last)
+
+    def finish(self, context: PhasedContext, ending: Ending) -> Ending:
+        """Give the driver's ending the best gain. The driver has seen neither the starts nor `max_gain`."""
+        state: State = ending.state
+        if ending.status not in UNFINISHED:
+            return ending._replace(best=state.best)
+        best = state.best
+        by_callback = ending.status is Status.STOPPED and not context.limits.interrupted
+        if by_callback and state.reported is not None:
+            best = state.reported.best
+        goal = context.original.goal
+        if not goal.instability(best.x).value < 0:
+            return ending._replace(best=best, message=f"{ending.message} {NEVER_STABLE}")
+        if not best.feasible:
+            return ending._replace(best=best, message=f"{ending.message} {BOUND_NOT_MET}")
         if goal.kind == STABILIZE:
-            self._best.stationarity = 0.0
-            return Claim.OPTIMAL, "The loop is stable."
-        if goal.limited:
-            norm = Goal(HINF, goal.limited)
-            G, status, message = self._descend(norm, G, 1, lambda G: norm.score(G).value < 0.99 * goal.bound)
-            if not norm.score(G).value < goal.bound:
-                return _unless_cut_short(status, message, "No start met the bound on the H-infinity norm.")
-        G, status, message = self._descend(goal, G, 2, lambda G: False)
-        if not goal.instability(G).value < 0:
-            return _unless_cut_short(status, message, "No start became stable.")
-        return status, message
+            return ending._replace(best=replace(best, stationarity=0.0), status=Claim.OPTIMAL, message=STABLE)
+        return ending._replace(best=best)
 
-    def _note(self, G: Array) -> Report:
-        """Measure a gain on the true closed loops, and keep it if it is the best so far."""
-        course, K = self._course, self._loop.gain_for(G)
-        report = course.report(K)
-        if largest(K / course.structure.limit) <= 1 + 1e-9 and report.rank() <= self._best.rank():
-            self._best = report
-        return report
+    def _gains_to_try(self, context: PhasedContext) -> tuple[list[Array], Report]:
+        """Return a gain for each attempt, the most promising first, and the best report that was met on the way."""
+        original = context.original
+        best = original.empty_report()
+        if self.earlier_best is not None:
+            best = self.earlier_best
+            chosen = [best.x]
+        elif self.index < len(original.initial_gains):
+            chosen = [original.initial_gains[self.index]]
+        elif self.index == 0:
+            chosen = [original.start_gain(number) for number in range(starts.STANDARD_GAINS)]
+        else:
+            chosen = []
+        ranked = []
+        for G in map(context.effective_gain, chosen):
+            report = context.report(G)
+            best = context.better(best, report)
+            ranked.append((report.rank(), G))
+        ranked.sort(key=lambda pair: pair[0])
+        gains = [G for _, G in ranked[:_CHOSEN_ATTEMPTS]]
+        rng = np.random.default_rng([original.seed, self.index])
+        while len(gains) < _ATTEMPTS:
+            gains.append(context.effective_gain(starts.random_gain(original.structure, rng)))
+        return gains, best
 
-    def _descend(
-        self, goal: Goal, G: Array, phase: int, enough: Callable[[Array], bool]
-    ) -> tuple[Array, Status | Claim, str]:
-        course, options, structure = self._course, self._options, self._structure
-        best: list[Any] = [goal.score(G).value, G]
-        slack, stop = 1.0, False
-        length, least_gain = _NORM_ROUNDS if goal.kind in (HINF, H2) else _ABSCISSA_ROUNDS
-        self._note(G)
+    def _look_ahead(self, context: PhasedContext, state: State, report: Report) -> tuple[State, Report]:
+        """Go on until a step is waiting or the driver will stop. If the search ends first, `report` is its last."""
+        while not state.waiting:
+            if state.end is not None:
+                return state, ended(report, *state.end)
+            attempt = state.attempt
+            if context.has_reached_aim(attempt.phase, attempt.G):
+                state = _end_phase(context, state, Claim.OPTIMAL, "")
+            elif context.meets_lower_bound(attempt.phase, attempt.value):
+                state = _with_stationarity(state, max(context.original.gap(attempt.value), 0.0))
+                state = _end_phase(context, state, Claim.OPTIMAL, GLOBALLY_OPTIMAL)
+            elif state.steps >= self.max_iters or context.limits.is_over:
+                break
+            else:
+                state = self._take_round(context, state)
+        return state, report
 
-        def observe(row: Iteration) -> bool:
-            nonlocal stop
-            previous, G = best[1], structure.clip(structure.gain(row[theta]))
-            report, value = self._note(G), goal.score(G).value
-            if value <= best[0] and not (goal.limited and report.violation):
-                best[:] = value, G
-            elapsed, step = time.perf_counter() - self._began, largest((G - previous) * structure.scale)
-            own = Iteration(
-                len(self._history) + 1,
-                report.value,
-                report.violation,
-                row.stationarity,
-                step,
-                elapsed,
-                {"phase": phase},
-            )
-            if options.verbose:
-                progress.say_iteration(own, self._history[-1] if self._history else None)
-            self._history.append(own)
-            if self._checkpointer and self._checkpointer.checkpoint.is_due():
-                self._save(None)
-            stop = options.callback is not None and asks_to_stop(options.callback(own))
-            return stop or enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)
+    def _take_round(self, context: PhasedContext, state: State) -> State:
+        """Solve a round, and decide from its improvement whether the phase goes on."""
+        before = state.attempt
+        goal = context.goals[before.phase]
+        try:
+            formulation = formulate(goal, context.structure, before.G, before.slack)
+        except np.linalg.LinAlgError as error:
+            return _end_phase(context, state, Status.STALLED, str(error))
+        is_norm = goal.kind in (HINF, H2)
+        state, result = self._solve(context, state, formulation, _NORM_STEPS if is_norm else _ABSCISSA_STEPS)
 
-        while not enough(best[1]):
-            before, left = best[0], options.max_iters - len(self._history)
-            if phase == 2 and course.gap(before) <= course.tol:
-                self._best.stationarity = max(course.gap(before), 0.0)
-                return best[1], Claim.OPTIMAL, "The value meets a lower bound, so it is globally optimal."
-            if left <= 0:
-                return best[1], Status.ITERATION_LIMIT, f"Reached max_iters={options.max_iters}."
-            try:
-                problem, theta = formulate(goal, structure, best[1], slack)
-            except np.linalg.LinAlgError as error:
-                return best[1], Status.STALLED, str(error)
-            problem._compiled.is_balanced = True
-            seconds = max(course.limits.deadline - time.perf_counter(), 0.0)
-            result = problem.solve(
-                self._method,
-                tol=course.tol,
-                max_iters=min(length, left),
-                time_limit=seconds,
-                callback=observe,
-                **self._solve_options,  # type: ignore[arg-type]
-            )
-            reached = enough(best[1]) or (phase == 2 and course.gap(best[0]) <= course.tol)
-            if result.status is Status.TIME_LIMIT or stop or (result.status is Status.STOPPED and not reached):
-                return (
-                    best[1],
-                    result.status,
-                    "Reached time_limit." if result.status is Status.TIME_LIMIT else result.message,
-                )
-            gain = (before - best[0]) / course.unit(best[0], goal.kind)
-            # A round's tolerance is relative to its start, and the abscissa's bounds the Lyapunov matrix.
-            if result.converged and gain <= (1.0 if goal.kind in (HINF, H2) else course.tol):
-                self._best.stationarity = result.stationarity
-                return best[1], Claim.OPTIMAL, "The optimality conditions of the matrix inequalities hold."
-            if gain <= least_gain * course.tol and slack < 1 and not reached:
-                return best[1], Status.STALLED, "The steps gain too little, but local optimality was not shown."
-            # A start far inside its inequalities is well conditioned, but takes steps to win that distance back.
-            slack = float(np.clip(3 * gain, 0.03, 1.0))
-        return best[1], Claim.OPTIMAL, ""
+        is_done = _is_done(context, state.attempt)
+        if result.status is Status.TIME_LIMIT:
+            return state
+        if result.status is Status.STOPPED and not is_done:
+            # The solve has caught an interrupt, which the driver must learn of.
+            context.limits.stopped = True
+            return state
+
+        tol = context.original.tol
+        value = state.attempt.value
+        improvement = (before.value - value) / context.original.unit(value, goal.kind)
+        # A round's tolerance is relative to its start, and the abscissa's inequalities bound the Lyapunov matrix.
+        if result.converged and improvement <= (1.0 if is_norm else tol):
+            state = _with_stationarity(state, result.stationarity)
+            message = "The optimality conditions of the matrix inequalities hold."
+            return _end_phase(context, state, Claim.OPTIMAL, message)
+        least_improvement = _NORM_LEAST_IMPROVEMENT if is_norm else _ABSCISSA_LEAST_IMPROVEMENT
+        if improvement <= least_improvement * tol and before.slack < 1 and not is_done:
+            message = "The steps gain too little, but local optimality was not shown."
+            return _end_phase(context, state, Status.STALLED, message)
+        slack = float(np.clip(_SLACK_PER_IMPROVEMENT * improvement, _LEAST_SLACK, 1.0))
+        return state._replace(attempt=state.attempt._replace(slack=slack))
+
+    def _solve(
+        self, context: PhasedContext, state: State, formulation: Formulation, steps: int
+    ) -> tuple[State, Result]:
+        """Take up to this many convex steps, and add them to the state."""
+        problem, theta = formulation
+
+        def record(row: Iteration) -> bool:
+            nonlocal state
+            state = _with_step(context, state, context.structure.clipped_gain(row[theta]), row.stationarity)
+            return _is_done(context, state.attempt)
+
+        problem._compiled.is_balanced = True
+        result = problem.solve(
+            self.method,
+            tol=context.original.tol,
+            max_iters=min(steps, self.max_iters - state.steps),
+            time_limit=max(context.limits.remaining, 0.0),
+            callback=record,
+            **self.solve_options,
+        )
+        return state, result
 
 
-def _unless_cut_short(status: Status | Claim, message: str, failure: str) -> tuple[Status | Claim, str]:
-    return (status, f"{message} {failure}") if status in UNFINISHED else (Claim.LOCALLY_INFEASIBLE, failure)
+def _is_done(context: PhasedContext, attempt: Attempt) -> bool:
+    """Whether the current phase needs no more steps."""
+    return context.has_reached_aim(attempt.phase, attempt.G) or context.meets_lower_bound(attempt.phase, attempt.value)
+
+
+def _with_step(context: PhasedContext, state: State, G: Array, stationarity: float) -> State:
+    """Return the state with one more convex step waiting, which has led to G."""
+    attempt = state.attempt
+    goal = context.goals[attempt.phase]
+    report = context.report(G)
+    best = context.better(state.best, report)
+    value = goal.score(G).value
+    breaks_bound = bool(goal.limited and report.violation)
+    if value <= attempt.value and not breaks_bound:
+        attempt = attempt._replace(G=G, value=value)
+    # As in `Problem.solve`, phase 1 is the search for a feasible point.
+    phase_number = 2 if attempt.phase is Phase.MINIMISE else 1
+    step = Step(replace(report, stationarity=stationarity, details={"phase": phase_number}), best)
+    return state._replace(attempt=attempt, best=best, steps=state.steps + 1, waiting=(*state.waiting, step))
+
+
+def _with_stationarity(state: State, stationarity: float) -> State:
+    return state._replace(best=replace(state.best, stationarity=stationarity))
+
+
+def _begin_phase(context: PhasedContext, phase: Phase, G: Array) -> tuple[Attempt, Report]:
+    goal = context.goals[phase]
+    if phase is Phase.MEET_BOUND:
+        goal.hints.clear()  # They are from another attempt's gains.
+    return Attempt(phase, G, goal.score(G).value), context.report(G)
+
+
+def _end_phase(context: PhasedContext, state: State, status: Status | Claim, message: str) -> State:
+    """Begin the next phase, or after a failure the next attempt, or end the search."""
+    phase = state.attempt.phase
+    failure = context.failure(phase, state.attempt.G)
+    if failure and not state.untried:
+        return state._replace(end=(Claim.LOCALLY_INFEASIBLE, failure))
+    if failure:
+        attempt, report = _begin_phase(context, context.first_phase(), state.untried[0])
+        return state._replace(attempt=attempt, untried=state.untried[1:], best=context.better(state.best, report))
+    if context.original.goal.kind == STABILIZE:
+        return _with_stationarity(state, 0.0)._replace(end=(Claim.OPTIMAL, STABLE))
+    if phase is Phase.MINIMISE:
+        return state._replace(end=(status, message))
+    attempt, report = _begin_phase(context, context.phase_after(phase), state.attempt.G)
+    return state._replace(attempt=attempt, best=context.better(state.best, report))

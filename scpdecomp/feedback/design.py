@@ -7,13 +7,18 @@ import numpy as np
 
 from scpdecomp.arrays import Array
 from scpdecomp.errors import import_extra
-from scpdecomp.feedback import measures
+from scpdecomp.feedback import plots
 from scpdecomp.feedback.certificate import Certificate
+from scpdecomp.feedback.loop import augment
+from scpdecomp.feedback.measures import System
 from scpdecomp.feedback.plant import Plant
-from scpdecomp.feedback.structure import augment
 from scpdecomp.runtime.plotting import pyplot
 from scpdecomp.runtime.result import Iteration
 from scpdecomp.runtime.status import Status
+
+_FIGURE_INCHES = (13, 4)
+# The width of the first column of a printed design.
+_LABEL_WIDTH = 13
 
 
 @dataclass(eq=False, repr=False)
@@ -64,7 +69,7 @@ class Design:
     timings: dict[str, float]
     history: list[Iteration]
     plants: list[Plant]
-    _listed: bool
+    _listed: bool  # Whether the user gave a list of plants, even if of one.
 
     @property
     def converged(self) -> bool:
@@ -76,51 +81,38 @@ class Design:
         """The controller from y to u as a ``control.StateSpace``, for positive feedback. None without a gain."""
         if self.gain is None:
             return None
-        return self._state_space(measures.System.split(self.gain, self.order, self.plants[0].discrete))
+        return self._state_space(System.split(self.gain, self.order, self.plants[0].discrete))
 
     @property
     def closed_loop(self) -> Any:
         """The closed loop from w to z as a ``control.StateSpace``, or a list for a list of plants."""
         if self.gain is None:
             return None
-        loops = [self._state_space(augment(_with_channel(plant), self.order).close(self.gain)) for plant in self.plants]
+        loops = [self._state_space(_closed(plant, self.order, self.gain)) for plant in self.plants]
         return loops if self._listed else loops[0]
 
-    def _state_space(self, system: measures.System) -> Any:
-        return import_extra("control", "control").ss(*system[:4], self.plants[0].dt)
+    def _state_space(self, system: System) -> Any:
+        return import_extra("control", "control").ss(system.A, system.B, system.C, system.D, self.plants[0].dt)
 
     def plot(self) -> Any:
         """Draw poles, singular values and convergence, open against closed loop, and return the figure."""
-        figure, (poles, gains, steps) = pyplot().subplots(1, 3, figsize=(13, 4), layout="constrained")
-        discrete, drawn = self.plants[0].discrete, []
-        for plant in map(_with_channel, self.plants):
-            drawn.append(("open loop", "C1", augment(plant, 0).close(np.zeros((plant.nu, plant.ny)))))
-            if self.gain is not None:
-                drawn.append(("closed loop", "C0", augment(plant, self.order).close(self.gain)))
-        spectra = [measures.eigenvalues(system.A) for _, _, system in drawn]
-        sizes = np.abs(np.concatenate(spectra))
-        sizes = np.append(sizes[sizes > 1e-8], 1.0)
-        grid = np.geomspace(1e-3, np.pi, 400) if discrete else np.geomspace(sizes.min() / 11, sizes.max() * 11, 400)
-        for k, ((name, colour, system), spectrum) in enumerate(zip(drawn, spectra)):
-            label = name if k < len(drawn) // len(self.plants) else None
-            poles.plot(spectrum.real, spectrum.imag, "x", color=colour, label=label)
-            response = system.response(np.exp(1j * grid) if discrete else 1j * grid)
-            axis = grid / float(self.plants[0].dt) if discrete else grid
-            gains.loglog(axis, np.linalg.norm(response, 2, axis=(1, 2)), color=colour, label=label)
-        if discrete:
-            poles.plot(np.cos(angles := np.linspace(0, 2 * np.pi, 200)), np.sin(angles), color="grey", linewidth=0.8)
-        else:
-            poles.axvline(0, color="grey", linewidth=0.8)
-            poles.set_xscale("symlog", linthresh=float(np.median(sizes)))
-        poles.set(title="poles", xlabel="real part", ylabel="imaginary part")
-        poles.legend()
-        gains.set(title="largest singular value", xlabel="frequency (rad/s)")
-        steps.plot([row.iteration for row in self.history], [row.value for row in self.history], marker=".")
-        if self.bound is not None:
-            steps.axhline(self.bound, color="grey", linestyle="--", label="lower bound")
-            steps.legend()
-        steps.set(title=f"{self.method}: {self.status}", xlabel="iteration", ylabel="value")
+        figure, (poles, gains, history) = pyplot().subplots(1, 3, figsize=_FIGURE_INCHES, layout="constrained")
+        curves = self._curves()
+        plots.draw_poles(poles, curves)
+        plots.draw_gains(gains, curves, self.plants[0].dt)
+        plots.draw_history(history, self.history, self.bound, title=f"{self.method}: {self.status}")
         return figure
+
+    def _curves(self) -> list[plots.Curve]:
+        """Return each plant's open and closed loop. Only the first plant's are labelled."""
+        curves = []
+        for index, plant in enumerate(self.plants):
+            open_loop = _closed(plant, 0, np.zeros((plant.nu, plant.ny)))
+            curves.append(plots.Curve(open_loop, "C1", "open loop" if index == 0 else None))
+            if self.gain is not None:
+                closed_loop = _closed(plant, self.order, self.gain)
+                curves.append(plots.Curve(closed_loop, "C0", "closed loop" if index == 0 else None))
+        return curves
 
     def __repr__(self) -> str:
         return f"<Design {self.status}, value={self.value:.8g}, order={self.order}>"
@@ -130,19 +122,21 @@ class Design:
             "status": f"{self.status}: {self.message}",
             "method": f"{self.method}, {self.iterations} iterations, {self.timings['total']:.3g} s",
             "value": f"{self.value:.8g}",
-            "H-infinity": None if self.hinf is None else f"{self.hinf:.8g}",
-            "proven": None
-            if self.certificate is None
-            else f"{self.certificate.kind} below {self.certificate.bound:.8g}",
-            "lower bound": None if self.bound is None else f"{self.bound:.8g}",
-            "gain": None if self.gain is None else np.array2string(self.gain, precision=5, prefix=" " * 13),
         }
-        return "\n".join(f"{name:<13}{text}" for name, text in rows.items() if text is not None)
+        if self.hinf is not None:
+            rows["H-infinity"] = f"{self.hinf:.8g}"
+        if self.certificate is not None:
+            rows["proven"] = f"{self.certificate.kind} below {self.certificate.bound:.8g}"
+        if self.bound is not None:
+            rows["lower bound"] = f"{self.bound:.8g}"
+        if self.gain is not None:
+            rows["gain"] = np.array2string(self.gain, precision=5, prefix=" " * _LABEL_WIDTH)
+        return "\n".join(name.ljust(_LABEL_WIDTH) + text for name, text in rows.items())
 
 
-def _with_channel(plant: Plant) -> Plant:
-    """A plant without w or z is shown from a disturbance at its input to its measurement."""
-    if plant.nw and plant.nz:
-        return plant
-    D = plant.D22
-    return Plant(plant.A, plant.B, plant.C, B1=plant.B, C1=plant.C, D11=D, D12=D, D21=D, D22=D, dt=plant.dt)
+def _closed(plant: Plant, order: int, gain: Array) -> System:
+    """Return a closed loop to show. One without w or z goes from a disturbance at its input to its measurement."""
+    if not (plant.nw and plant.nz):
+        D = plant.D22
+        plant = Plant(plant.A, plant.B, plant.C, B1=plant.B, C1=plant.C, D11=D, D12=D, D21=D, D22=D, dt=plant.dt)
+    return augment(plant, order).close(gain)

@@ -8,11 +8,32 @@ from scipy.linalg import lapack
 
 from scpdecomp.arrays import Array, largest
 
-# Frequencies are first tried at this many of the least damped poles.
+# A peak is first sought at this many of the least damped poles.
 _RESONANCES = 8
+# A thorough search adds a grid of this many frequencies, up to a factor `_GRID_REACH` beyond the poles.
+_GRID_POINTS = 60
+_GRID_REACH = 100
+# The level-set iteration converges quadratically, so this limit only guards against rounding.
+_MOST_LEVELS = 50
+# It has converged when a level is less than this multiple of the last.
+_LEAST_RISE = 1 + 1e-10
+# Crossings are sought at this multiple of the highest gain so far.
+_NEXT_LEVEL = 1 + 1e-9
+# Just above the gain at infinity the Hamiltonian matrix is nearly singular, so there they are sought further off.
+_NEXT_LEVEL_AT_INFINITY = 1 + 1e-7
+# An eigenvalue may be imaginary but for rounding if its real part is within these shares of itself and of the matrix.
+_AXIS_SHARE_OF_EIGENVALUE = 1e-2
+_AXIS_SHARE_OF_MATRIX = 1e-9
+# A thorough search locates the top of a peak to this share of its width.
+_PEAK_ACCURACY = 1e-7
+# Newton's method for a pseudo-abscissa has this relative accuracy, and enough steps to reach it by bisection.
+_SHIFT_ACCURACY = 1e-10
+_MOST_SHIFTS = 60
 
 
 class System(NamedTuple):
+    """A linear system in state space."""
+
     A: Array
     B: Array
     C: Array
@@ -21,6 +42,7 @@ class System(NamedTuple):
 
     @classmethod
     def split(cls, M: Array, n: int, discrete: bool) -> "System":
+        """Return the system with n states for which M is ``[[A, B], [C, D]]``."""
         return cls(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:], discrete)
 
     def shifted(self, level: float) -> "System":
@@ -39,6 +61,7 @@ class System(NamedTuple):
         return System(identity - 2 * R, root * R @ self.B, root * self.C @ R, self.D - self.C @ R @ self.B, False)
 
     def response(self, points: Array) -> Array:
+        """Return the transfer matrix at each complex point, solving for the inputs or the outputs if they are fewer."""
         pencils = points[:, None, None] * np.eye(len(self.A)) - self.A
         if len(self.C) < self.B.shape[1]:
             return np.linalg.solve(pencils.swapaxes(1, 2), self.C.T[None]).swapaxes(1, 2) @ self.B + self.D
@@ -50,6 +73,7 @@ class System(NamedTuple):
 
 
 def eigenvalues(A: Array) -> Array:
+    """Return a matrix's eigenvalues. LAPACK is called directly, since NumPy's checks show on small matrices."""
     real, imaginary, _, _, failed = lapack.dgeev(A, compute_vl=False, compute_vr=False)
     if failed:
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")
@@ -67,28 +91,15 @@ def abscissa(system: System) -> tuple[float, Array]:
     if failed:
         raise np.linalg.LinAlgError("The eigenvalues did not converge.")
     values = growth(real + 1j * imaginary, system.discrete)
-    k = int(values.argmax())  # Of a conjugate pair, the one above the axis comes first.
-    u, v = (M[:, k] + 1j * M[:, k + 1] if imaginary[k] > 0 else M[:, k] for M in (left, right))
+    k = int(values.argmax())
+    u = left[:, k]
+    v = right[:, k]
+    if imaginary[k] > 0:
+        # Of a conjugate pair, the one above the axis comes first. The next column has its vectors' imaginary parts.
+        u = u + 1j * left[:, k + 1]
+        v = v + 1j * right[:, k + 1]
     direction = (real[k] - 1j * imaginary[k]) / values[k] if system.discrete and values[k] else 1.0
     return float(values[k]), (np.outer(u.conj(), v) * (direction / (u.conj() @ v))).real
-
-
-def _crossings(system: System, level: float, generous: bool) -> Array:
-    """Return frequencies among which are all those where a singular value equals the level."""
-    A, B, C, D, _ = system
-    n, root = len(A), np.sqrt(level)
-    B, C, D = B / root, C / root, D / level
-    H = np.empty((2 * n, 2 * n))
-    if D.any():
-        solved = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
-        H[:n, :n], H[:n, n:] = A + B @ solved[:, :n], B @ solved[:, n:]
-        H[n:, :n] = -C.T @ (C + D @ solved[:, :n])
-    else:
-        H[:n, :n], H[:n, n:], H[n:, :n] = A, B @ B.T, -C.T @ C
-    H[n:, n:] = -H[:n, :n].T
-    roots = eigenvalues(H)
-    near_axis = np.abs(roots.real) <= (np.inf if generous else 1e-2 * np.abs(roots) + 1e-9 * largest(H))
-    return np.sort(roots.imag[near_axis & (roots.imag > 0)])
 
 
 def peak(
@@ -97,41 +108,85 @@ def peak(
     """Return a stable system's H-infinity norm, and the frequency where `continuous()` reaches it.
 
     This is the level-set iteration of Boyd and Balakrishnan, and of Bruinsma and Steinbuch, started from the
-    resonances and the `hints`. It returns early with any value above `ceiling`.
+    resonances and the frequencies in `hints`. It returns early with any value above `ceiling`.
+    A `thorough` search takes precautions against rounding that are too slow for the inner loop of a design.
     """
     if system.discrete:
-        system, poles = system.continuous(), (poles - 1) / (poles + 1)
+        system = system.continuous()
+        poles = (poles - 1) / (poles + 1)
     poles = poles[poles.imag >= 0]
-    sizes = np.abs(poles)
-    tried = [np.zeros(1), hints[np.isfinite(hints)], sizes[np.argsort(-poles.real / sizes)[:_RESONANCES]]]
-    if thorough:
-        tried += [poles.imag, sizes, np.geomspace(sizes.min() / 100, sizes.max() * 100, 60)]
-    frequencies = np.concatenate(tried)
-    best, where = (float(np.linalg.svd(system.D, compute_uv=False)[0]) if system.D.any() else 0.0), np.inf
-    for attempt in range(50):
+    frequencies = _first_frequencies(poles, hints, thorough)
+    value = float(np.linalg.svd(system.D, compute_uv=False)[0]) if system.D.any() else 0.0
+    frequency = np.inf
+    for iteration in range(_MOST_LEVELS):
         gains = system.gains(frequencies)
         k = gains.argmax()
-        gained = gains[k] > best * (1 + 1e-10)
-        if gains[k] > best:
-            best, where = float(gains[k]), float(frequencies[k])
-        if (attempt and not gained) or best > ceiling or best == 0:
+        has_converged = iteration > 0 and not gains[k] > value * _LEAST_RISE
+        if gains[k] > value:
+            value = float(gains[k])
+            frequency = float(frequencies[k])
+        if has_converged or value > ceiling or value == 0:
             break
-        # Just above the gain at infinity the Hamiltonian matrix is nearly singular, so keep further off.
-        edges = _crossings(system, best * (1 + (1e-7 if where == np.inf else 1e-9)), thorough)
-        if not len(edges):
+        level = value * (_NEXT_LEVEL_AT_INFINITY if frequency == np.inf else _NEXT_LEVEL)
+        crossings = _crossings(system, level, thorough)
+        if not len(crossings):
             break
-        frequencies = np.concatenate([edges[:1] / 2, np.sqrt(edges[1:] * edges[:-1])])
-        if where == np.inf:
-            frequencies = np.append(frequencies, 2 * edges[-1])
-    if thorough and 0 < where < np.inf:
-        # Rounding in the Hamiltonian's eigenvalues can hide the very top of a narrow peak.
-        width = min(where, float(np.abs(1j * where - poles).min()))
-        found = optimize.minimize_scalar(
-            lambda t: -system.gains(np.array([where + t * width]))[0], bounds=(-1, 1), options={"xatol": 1e-7}
-        )
-        if -found.fun > best:
-            best, where = float(-found.fun), where + float(found.x) * width
-    return best, where
+        frequencies = np.concatenate([crossings[:1] / 2, np.sqrt(crossings[1:] * crossings[:-1])])
+        if frequency == np.inf:
+            frequencies = np.append(frequencies, 2 * crossings[-1])
+    if thorough and 0 < frequency < np.inf:
+        return _polished(system, poles, value, frequency)
+    return value, frequency
+
+
+def _first_frequencies(poles: Array, hints: Array, thorough: bool) -> Array:
+    moduli = np.abs(poles)
+    damping = -poles.real / moduli
+    parts = [np.zeros(1), hints[np.isfinite(hints)], moduli[np.argsort(damping)[:_RESONANCES]]]
+    if thorough:
+        grid = np.geomspace(moduli.min() / _GRID_REACH, moduli.max() * _GRID_REACH, _GRID_POINTS)
+        parts += [poles.imag, moduli, grid]
+    return np.concatenate(parts)
+
+
+def _crossings(system: System, level: float, thorough: bool) -> Array:
+    """Return frequencies among which are all those where a singular value equals the level.
+
+    Those are the imaginary eigenvalues of a Hamiltonian matrix H. A `thorough` search takes any for imaginary.
+    """
+    A = system.A
+    n = len(A)
+    root = np.sqrt(level)
+    B = system.B / root
+    C = system.C / root
+    D = system.D / level
+    H = np.empty((2 * n, 2 * n))
+    if D.any():
+        solved = np.linalg.solve(np.eye(D.shape[1]) - D.T @ D, np.hstack([D.T @ C, B.T]))
+        H[:n, :n] = A + B @ solved[:, :n]
+        H[:n, n:] = B @ solved[:, n:]
+        H[n:, :n] = -C.T @ (C + D @ solved[:, :n])
+    else:
+        H[:n, :n] = A
+        H[:n, n:] = B @ B.T
+        H[n:, :n] = -C.T @ C
+    H[n:, n:] = -H[:n, :n].T
+    roots = eigenvalues(H)
+    rounding = np.inf if thorough else _AXIS_SHARE_OF_EIGENVALUE * np.abs(roots) + _AXIS_SHARE_OF_MATRIX * largest(H)
+    return np.sort(roots.imag[(np.abs(roots.real) <= rounding) & (roots.imag > 0)])
+
+
+def _polished(system: System, poles: Array, value: float, frequency: float) -> tuple[float, float]:
+    """Climb to the very top of a narrow peak, which rounding in the Hamiltonian's eigenvalues can hide."""
+    width = min(frequency, float(np.abs(1j * frequency - poles).min()))
+
+    def negative_gain(offset: float) -> float:
+        return -system.gains(np.array([frequency + offset * width]))[0]
+
+    found = optimize.minimize_scalar(negative_gain, bounds=(-1, 1), options={"xatol": _PEAK_ACCURACY})
+    if -found.fun > value:
+        return float(-found.fun), frequency + float(found.x) * width
+    return value, frequency
 
 
 def peak_gradient(system: System, frequency: float) -> Array:
@@ -142,56 +197,81 @@ def peak_gradient(system: System, frequency: float) -> Array:
     else:
         point = np.exp(2j * np.arctan(frequency)) if discrete else 1j * frequency
         resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
-    left, right = C @ resolvent, resolvent @ B
+    left = C @ resolvent
+    right = resolvent @ B
     U, _, V = np.linalg.svd(left @ B + D, full_matrices=False)
-    u, v = U[:, 0].conj(), V[0].conj()
+    u = U[:, 0].conj()
+    v = V[0].conj()
     return np.outer(np.concatenate([u @ left, u]), np.concatenate([right @ v, v])).real
 
 
-def gramians(system: System, floor: float = 0.0) -> tuple[Array, Array]:
-    """Return a stable system's controllability and observability Gramians, with `floor` added to each input."""
+def gramians(system: System, regularization: float = 0.0) -> tuple[Array, Array]:
+    """Return a stable system's controllability and observability Gramians.
+
+    `regularization` is a multiple of the identity to add to BB' and C'C.
+    """
     A, B, C, _, _ = system.continuous()
     T, U = linalg.schur(A, check_finite=False)
-    results = []
-    for factor, flags in ((U.T @ B, "NT"), (U.T @ C.T, "TN")):
-        X, scale, _ = lapack.dtrsyl(T, T, -factor @ factor.T - floor * np.eye(len(A)), trana=flags[0], tranb=flags[1])
+
+    def solve(factor: Array, first: str, second: str) -> Array:
+        """Solve a Lyapunov equation in the Schur basis. The letters are LAPACK's, for which T is transposed."""
+        right_side = -factor @ factor.T - regularization * np.eye(len(A))
+        X, scale, _ = lapack.dtrsyl(T, T, right_side, trana=first, tranb=second)
         X = U @ X @ U.T / scale
-        results.append((X + X.T) / 2)
-    return results[0], results[1]
+        return (X + X.T) / 2
+
+    return solve(U.T @ B, "N", "T"), solve(U.T @ C.T, "T", "N")
 
 
 def h2(system: System) -> tuple[float, Array]:
     """Return a stable system's H2 norm and its gradient. In continuous time, D is taken to be zero."""
     A, B, C, D, discrete = system
+    n = len(A)
     Q, P = gramians(system)
-    n, PB, CQ = len(A), P @ B, C @ Q
-    value = np.sqrt(max(np.sum(B * PB) + discrete * np.sum(D * D), 0.0))
+    PB = P @ B
+    direct = np.sum(D * D) if discrete else 0.0
+    value = np.sqrt(max(np.sum(B * PB) + direct, 0.0))
     gradient = np.empty((n + len(C), n + B.shape[1]))
-    gradient[:n, :n], gradient[:n, n:] = (P @ A if discrete else P) @ Q, PB
-    gradient[n:, :n], gradient[n:, n:] = CQ, discrete * D
+    gradient[:n, :n] = (P @ A if discrete else P) @ Q
+    gradient[:n, n:] = PB
+    gradient[n:, :n] = C @ Q
+    gradient[n:, n:] = D if discrete else 0.0
     return float(value), gradient / (value or 1.0)
 
 
 def pseudo_abscissa(system: System, epsilon: float, thorough: bool = False) -> tuple[float, Array]:
     """Return the largest abscissa of ``A + B E C`` over complex E of norm `epsilon`, and its gradient in A.
 
-    It is the shift at which the system's H-infinity norm falls to ``1 / epsilon``, found by Newton's method.
-    B and C must be each other's inverses, so that the answer is at least `epsilon` above the abscissa.
+    It is the shift at which the system's H-infinity norm falls to ``1 / epsilon``, found by Newton's method within
+    a bracket. B and C must be each other's inverses, so that the answer is at least `epsilon` above the abscissa.
     """
-    n, poles, hints = len(system.A), eigenvalues(system.A), np.zeros(0)
-    level = low = float(growth(poles, system.discrete).max()) + epsilon
+    n = len(system.A)
+    poles = eigenvalues(system.A)
+    hints = np.zeros(0)
+    low = float(growth(poles, system.discrete).max()) + epsilon
     high = np.inf
-    for _ in range(60):
-        moved = system.shifted(level)
-        value, where = peak(moved, poles / level if system.discrete else poles - level, hints, thorough=thorough)
-        gradient, hints = peak_gradient(moved, where), np.array([where])
-        slope = np.trace(gradient[:n, :n])
+    level = low
+    for _ in range(_MOST_SHIFTS):
+        shifted = system.shifted(level)
+        shifted_poles = poles / level if system.discrete else poles - level
+        norm, frequency = peak(shifted, shifted_poles, hints, thorough=thorough)
+        hints = np.array([frequency])
+        gradient = peak_gradient(shifted, frequency)
         if system.discrete:
-            slope = np.sum(gradient[:n] * np.hstack([moved.A, moved.B]))
-        in_A = gradient[:n, :n] / slope
-        step = (epsilon - 1 / value) * value**2 / slope * (level if system.discrete else 1.0)
-        low, high = (level, high) if value * epsilon > 1 else (low, level)
-        if min(abs(step), high - low) <= 1e-10 * max(abs(level), epsilon):
+            slope = np.sum(gradient[:n] * np.hstack([shifted.A, shifted.B]))
+        else:
+            slope = np.trace(gradient[:n, :n])
+        step = (epsilon - 1 / norm) * norm**2 / slope * (level if system.discrete else 1.0)
+        if norm * epsilon > 1:
+            low = level
+        else:
+            high = level
+        if min(abs(step), high - low) <= _SHIFT_ACCURACY * max(abs(level), epsilon):
             break
-        level = level + step if low < level + step < high else (low + high) / 2 if high < np.inf else low + epsilon
-    return level, in_A
+        if low < level + step < high:
+            level = level + step
+        elif high < np.inf:
+            level = (low + high) / 2
+        else:
+            level = low + epsilon
+    return level, gradient[:n, :n] / slope

@@ -7,10 +7,10 @@ import numpy as np
 from scpdecomp.feedback import measures
 from scpdecomp.feedback.balancing import balanced
 from scpdecomp.feedback.measures import System
-from scpdecomp.feedback.plant import realization
+from scpdecomp.feedback.systems import realization
 
 
-def _system(system: Any) -> System:
+def _as_system(system: Any) -> System:
     if isinstance(system, System):
         return system
     A, B, C, D, dt = realization(system)
@@ -18,6 +18,7 @@ def _system(system: Any) -> System:
 
 
 def is_stable(system: System) -> bool:
+    """Whether all poles are strictly inside the region of stability."""
     return bool((measures.growth(np.linalg.eigvals(system.A), system.discrete) < system.discrete).all())
 
 
@@ -29,13 +30,16 @@ def hinf_norm(system: Any) -> float:
     system : control.StateSpace, control.TransferFunction, scipy.signal system or tuple
         A tuple is ``(A, B, C, D)`` or ``(A, B, C, D, dt)``.
     """
-    system = _system(system)
+    system = _as_system(system)
     if not is_stable(system):
         return np.inf
-    if not (len(system.A) and system.D.size):
-        return float(np.linalg.norm(system.D, 2)) if system.D.size else 0.0
+    if not system.D.size:
+        return 0.0
+    if not len(system.A):
+        return float(np.linalg.norm(system.D, 2))
     system = balanced(system)
-    return measures.peak(system, measures.eigenvalues(system.A), np.zeros(0), thorough=True)[0]
+    norm, _ = measures.peak(system, measures.eigenvalues(system.A), hints=np.zeros(0), thorough=True)
+    return norm
 
 
 def h2_norm(system: Any) -> float:
@@ -46,7 +50,10 @@ def h2_norm(system: Any) -> float:
     system : control.StateSpace, control.TransferFunction, scipy.signal system or tuple
         A tuple is ``(A, B, C, D)`` or ``(A, B, C, D, dt)``.
     """
-    system = _system(system)
+    system = _as_system(system)
     if not is_stable(system) or (system.D.any() and not system.discrete):
         return np.inf
-    return measures.h2(balanced(system))[0] if len(system.A) else float(np.linalg.norm(system.D))
+    if not len(system.A):
+        return float(np.linalg.norm(system.D))
+    norm, _ = measures.h2(balanced(system))
+    return norm
