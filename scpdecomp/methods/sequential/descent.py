@@ -5,6 +5,7 @@ solutions. That makes extrapolation safe: build it at ``x + momentum * (x - prev
 answer only if it is better than x. Otherwise take the plain step from x.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -176,6 +177,8 @@ def look_ahead(
 
 def _backtracked(model: Model, point: Point, step: Step, merit: Callable[[Point], float], highest: float) -> Point:
     """Return the end of the longest part of the step whose merit is at most `highest`, or else the point itself."""
+    # An infinite merit marks a point that cannot be used, however much may be given up.
+    highest = min(highest, sys.float_info.max)
     new = model.point(step.x)
     if merit(new) <= highest:
         return new

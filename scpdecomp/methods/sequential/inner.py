@@ -29,7 +29,7 @@ Departures that remain:
 - "inner" bounds the product of the two factors' steps by ``dX'dY + dY'dX <= dX'dX + dY'dY``. That is valid, and has
   half the curvature of (4.3.1) with Q1 = Q2. Scalar products get the same bound, and not that of Example 4.3.2.
 - In both methods, the products in one matrix inequality are first balanced in norm and merged into as few rows as
-  possible (subproblem/surrogates/schur.py). The subproblem is then small however the user wrote them.
+  possible (subproblem/surrogates/matrix_products.py). The subproblem is then small however the user wrote them.
 - Phase 1 is a general search, and its result may be feasible only within the tolerance. So a step may raise the
   objective by what the violation had gained.
 - A step that an inaccurate solve leaves infeasible or uphill is halved, up to three times. If the solver fails, Q is

@@ -88,7 +88,8 @@ class OutsideKernel(Kernel):
 
     def _secant_hessian(self, Z: Array, J: Array, weights: Array, memory: Memory) -> Array:
         """Update the estimate in `memory` with the step to the inputs Z, where the Jacobian is J, and return it."""
-        if self not in memory:
+        # What was learnt before the Jacobian's pattern grew no longer fits.
+        if self not in memory or memory[self][1].shape != J.shape:
             memory[self] = Z, J, [groups.zero_hessians(len(Z)) for groups in self._secant_groups]
         old_Z, old_J, old_hessians = memory[self]
         sizes = self.sizes[self._reads]
