@@ -81,7 +81,8 @@ class MultiStart:
         best = _best(state)
         report = _report(context, best)
         running = sum(not candidate.descent.ended for candidate in state.runners)
-        report.details = {"group": state.heats + 1, "running": running}
+        # Programs may read these keys in a history, so a group keeps its first name there.
+        report.details = {"heat": state.heats + 1, "running": running}
         if not best.stable:
             return _draw_again(state, report, effort)
         if context.goal.kind == STABILIZE:

@@ -73,7 +73,7 @@ class Checkpoint:
         """Return what `work` makes of the content, and blame the file for what only its content can cause."""
         try:
             return work()
-        except (LookupError, TypeError, AttributeError) as error:
+        except (LookupError, TypeError, AttributeError, StopIteration) as error:
             raise storage.damaged(self.path, error) from error
 
     def method(self, name: Any) -> Any:

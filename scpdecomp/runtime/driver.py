@@ -160,35 +160,36 @@ class Checkpointer(NamedTuple):
     scaling: Any = None
     resumes: bool = True
 
-    def save(self, method: Any, context: Any, state: Any, last: Report, best: Report, history: list[Iteration]) -> None:
+    def save(self, method: Method, context: Any, run: Progress) -> None:
         """Replace this run in the checkpoint."""
 
         def parts() -> dict[str, Any]:
-            reports = [replace(report, x=self.gather(report.x), status=None) for report in (last, best)]
-            saved = method.save(context, state) if hasattr(method, "save") else state
-            run = {"state": saved, "reports": reports, "history": packed_history(history)}
-            return {self.name: run, "method": self.method, "scaling": self.scaling}
+            reports = [replace(report, x=self.gather(report.x), status=None) for report in (run.last, run.best)]
+            saved = {
+                "state": method.save(context, run.state),
+                "reports": reports,
+                "history": packed_history(run.history),
+            }
+            return {self.name: saved, "method": self.method, "scaling": self.scaling}
 
         self.checkpoint.write(parts)
 
-    def resume(self, method: Any, context: Any) -> tuple[Any, Report, Report, list[Iteration]] | None:
-        """Return the fields of the run's `Progress`, if the checkpoint has it."""
+    def resume(self, method: Method, context: Any) -> Progress | None:
+        """Return where the run stood, if the checkpoint has it."""
 
-        def restored() -> tuple[Any, Report, Report, list[Iteration]] | None:
+        def restored() -> Progress | None:
             run = self.checkpoint.content.get(self.name)
             if run is None or run["state"] is None or not self.resumes:
                 return None
             last, best = (replace(report, x=self.scatter(report.x)) for report in run["reports"])
-            state = run["state"]
-            if hasattr(method, "resume"):
-                state, last = method.resume(context, state, last)
-            return state, last, best, unpacked_history(run["history"])
+            state, last = method.resume(context, run["state"], last)
+            return Progress(state, last, best, unpacked_history(run["history"]))
 
         return self.checkpoint.restored(restored)
 
 
 def drive(
-    method: Steps,
+    method: Method,
     context: Any,
     options: Options,
     limits: Limits,
@@ -210,7 +211,7 @@ def drive(
 class _Loop:
     """The arguments of `drive`, and the time from which its iterations count."""
 
-    method: Steps
+    method: Method
     context: Any
     options: Options
     limits: Limits
@@ -234,13 +235,11 @@ class _Loop:
     def _begun(self, history: list[Iteration]) -> Progress:
         """Resume from the checkpoint, or else start the method."""
         self.began = time.perf_counter()
-        resumed = None if self.checkpointer is None else self.checkpointer.resume(self.method, self.context)
+        run = None if self.checkpointer is None else self.checkpointer.resume(self.method, self.context)
         self.limits.runs += 1
-        if resumed is None:
+        if run is None:
             state, report = self.method.start(self.context)
             run = Progress(state, report, report, history)
-        else:
-            run = Progress(*resumed)
         if self.review is not None and run.last.status is not None:
             run.last = self.review(run.state, run.last, len(run.history))
         if run.history:
@@ -302,4 +301,4 @@ class _Loop:
 
     def _save(self, run: Progress) -> None:
         if self.checkpointer is not None:
-            self.checkpointer.save(self.method, self.context, run.state, run.last, run.best, run.history)
+            self.checkpointer.save(self.method, self.context, run)

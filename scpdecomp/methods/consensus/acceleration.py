@@ -1,9 +1,4 @@
-"""Anderson acceleration (type II) of a fixed-point iteration ``u <- F(u)`` whose vector is spread over the ranks.
-
-F(u) is the *image* of u, and ``g = F(u) - u`` its residual. With the recent changes of the images in the columns of dF,
-and those of the residuals in dG, the next point is
-
-    F(u) - dF c,   where c minimises |g - dG c|.
+"""Anderson acceleration (`methods/anderson.py`) of ADMM, whose vector is spread over the ranks.
 
 Three safeguards apply. The extrapolation's length is limited, it is skipped if it opposes the residual, and it is taken
 back if the next residual is much larger.
@@ -15,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array
+from scpdecomp.methods import anderson
 from scpdecomp.structure.blocks import Blocks
 
 _DEPTH = 15  # The number of past changes that are kept.
-_RIDGE = 1e-10  # Keeps the normal equations solvable when the changes are nearly dependent.
 _ALLOWED_GROWTH = 2.0  # An extrapolation is taken back if the residual grows by more than this factor.
 _TINY = 1e-300  # Guards a division by zero.
 
@@ -78,16 +73,9 @@ def accelerate(
         radius=memory.radius,
     )
     if residual_changes and residual_norm > 0:
-        step = -_least_squares(gram) @ np.array(image_changes)
+        step = anderson.correction(gram, np.array(image_changes))
         image, memory = _extrapolate(blocks, memory, image, residual, step)
     return image, memory, True
-
-
-def _least_squares(gram: Array) -> Array:
-    """Return the c that minimises ``|g - dG c|``, from the Gram matrix of ``[dG, g]``."""
-    norms = np.sqrt(gram.diagonal()[:-1]) + _TINY
-    normal_matrix = gram[:-1, :-1] / norms / norms[:, None] + _RIDGE * np.eye(len(norms))
-    return np.linalg.solve(normal_matrix, gram[:-1, -1] / norms) / norms
 
 
 def _extrapolate(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import largest, scatter
-from scpdecomp.methods.sequential import anderson
+from scpdecomp.methods.sequential import extrapolation
 from scpdecomp.methods.sequential.descent import Candidate, look_ahead
 from scpdecomp.methods.sequential.proposal import Proposal
 from scpdecomp.subproblem.convex_model import Step
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     noise: float
     # What the two kinds of extrapolation hand to the next iteration.
     momentum: float = 0.0
-    history: anderson.History = ()
+    history: extrapolation.History = ()
 
     @property
     def promised_nothing(self) -> bool:
@@ -165,10 +165,10 @@ def _with_anderson(proposal: Proposal, trial: Trial) -> Trial:
     model = proposal.context.model
     state = proposal.state
     marked = proposal.local.marked
-    history = (*state.history, (state.point.x, trial.step.x))[-anderson.MEMORY :]
+    history = (*state.history, (state.point.x, trial.step.x))[-extrapolation.MEMORY :]
     trial = trial._replace(history=history)
 
-    target = anderson.extrapolated(history, weights=scatter(marked, 1 / proposal.scale[marked], model.n))
+    target = extrapolation.extrapolated(history, weights=scatter(marked, 1 / proposal.scale[marked], model.n))
     if target is None:
         return trial
     ahead = model.point(model.clip(target))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from scpdecomp.arrays import Array, largest
-from scpdecomp.methods.sequential.anderson import History
 from scpdecomp.methods.sequential.context import UNJUDGED, Context, Optimality, Origin
 from scpdecomp.methods.sequential.convergence import objective_unit
+from scpdecomp.methods.sequential.extrapolation import History
 from scpdecomp.methods.sequential.far_violations import FAR, nothing_set_aside, set_aside
 from scpdecomp.methods.sequential.local_model import QuasiNewtonMemory, local_model
 from scpdecomp.runtime.records import stored

@@ -52,7 +52,7 @@ In accepting:
 - Against the Maratos effect, a step may count its fall from the worst of the last few iterates. Failing that, a
   second-order correction is tried, and then part of the step. The ratio allows for the solver's noise.
 - Where curvature holds good steps back, the model is built again further on: with momentum if it has surrogates
-  (`descent`), and otherwise by Anderson's extrapolation (`anderson`).
+  (`descent`), and otherwise by Anderson's extrapolation (`extrapolation`).
 
 In starting and ending:
 
