@@ -7,47 +7,64 @@ from scpdecomp.structure.inspection import Slab
 from scpdecomp.structure.tree import Node, Tree
 from scpdecomp.subproblem.describe import describe
 
-# The two may differ by this share of the tolerance, relative to the terms or the unit.
-_SHARE = 0.1
-_LEAST = 1e-9
-# So many of a node's copies are checked, spread over them all.
-_SAMPLE = 3
+# The two values may differ by this share of the tolerance, relative to the size of their terms or to their unit.
+_SHARE_OF_TOLERANCE = 0.1
+# However tight the tolerance is, a relative difference this small is rounding.
+_LEAST_DIFFERENCE = 1e-9
+# CVXPY is slow, so only this many of a node's copies are checked, spread over them all.
+_SAMPLE_SIZE = 3
 
 
 def disagreement(tree: Tree, x: Array, tol: float) -> str:
-    """Return what CVXPY evaluates otherwise at this scaled point, or nothing. It is collective."""
+    """Return a message on a value that CVXPY computes differently at this scaled point, or "". It is collective."""
 
-    def own() -> list[str]:
-        found = []
+    def check_local_copies() -> list[str]:
+        messages = []
         for node in tree.nodes:
-            sample = np.linspace(0, node.count - 1, _SAMPLE).astype(int)
-            found += [_of_copy(node, k, x, tol) for k in np.flatnonzero(np.isin(node.own, sample)).tolist()]
-        return found
+            sample = np.linspace(0, node.count - 1, _SAMPLE_SIZE).astype(int)
+            for k in np.flatnonzero(np.isin(node.own, sample)).tolist():
+                messages.append(_check_copy(node, k, x, tol))
+        return messages
 
-    return max((text for texts in tree.ranks.gather(own) for text in texts), default="")
+    by_rank = tree.ranks.gather(check_local_copies)
+    return max((message for messages in by_rank for message in messages), default="")
 
 
-def _of_copy(node: Node, k: int, x: Array, tol: float) -> str:
+def _check_copy(node: Node, k: int, x: Array, tol: float) -> str:
+    """Return a message on the first value that differs in this rank's k-th copy of the node, or ""."""
     slab = Slab(node, slice(k, k + 1), x)
-    model, measure = slab.model, slab.model.measure
-    objective, *constraints = node.source.by_cvxpy(slab.thetas[0], slab.x[0] * model.variable_units)
-    theirs = np.full(measure.tape.size, np.nan)
-    theirs[0] = objective.item()
-    for number, values in enumerate(constraints):
-        if len(values):
-            first = measure.members[number].min()
-            theirs[first : first + len(values)] = values
-    units = np.ones(len(theirs)) if measure.units is None else measure.units
+    measure = slab.model.measure
+    by_cvxpy = _values_by_cvxpy(slab)
+    units = np.ones(len(by_cvxpy)) if measure.units is None else measure.units
+    allowed = max(_SHARE_OF_TOLERANCE * tol, _LEAST_DIFFERENCE) * np.maximum(slab.terms[0], 1.0)
     # A point on the edge of a domain can be outside it by rounding, which gives CVXPY no value.
-    differs = np.isfinite(theirs) & (
-        np.abs(theirs / units - slab.values[0]) > max(_SHARE * tol, _LEAST) * np.maximum(slab.terms[0], 1.0)
-    )
+    differs = np.isfinite(by_cvxpy) & (np.abs(by_cvxpy / units - slab.values[0]) > allowed)
     if not differs.any():
         return ""
     entry = int(differs.argmax())
-    owners = [own.source for number, own in enumerate(model.constraints) if entry in measure.members[number]]
     return (
-        f"CVXPY evaluates {describe(owners[0]) if owners else 'the objective'} to {theirs[entry]:.8g} at this point, "
+        f"CVXPY evaluates {_describe_entry(slab, entry)} to {by_cvxpy[entry]:.8g} at this point, "
         f"and scpdecomp to {slab.values[0, entry] * units[entry]:.8g}. "
         "The model that was solved may not be the one written."
     )
+
+
+def _values_by_cvxpy(slab: Slab) -> Array:
+    """Return CVXPY's values for a slab of one copy, laid out like the slab's, with NaN where it has none."""
+    measure = slab.model.measure
+    objective, *constraints = slab.node.source.by_cvxpy(slab.thetas[0], slab.x[0] * slab.model.variable_units)
+    values = np.full(measure.tape.size, np.nan)
+    values[0] = objective.item()
+    for number, arguments in enumerate(constraints):
+        if len(arguments):
+            first = measure.members[number].min()
+            values[first : first + len(arguments)] = arguments
+    return values
+
+
+def _describe_entry(slab: Slab, entry: int) -> str:
+    """Name the constraint, or the objective, to which one of a copy's values belongs."""
+    for number, constraint in enumerate(slab.model.constraints):
+        if entry in slab.model.measure.members[number]:
+            return describe(constraint.source)
+    return "the objective"

@@ -1,4 +1,8 @@
-"""The constraints of a slab that are near a point, as smooth scalar functions of its values."""
+"""The constraints of a slab that are near a point, as smooth scalar functions of its values. These are its faces.
+
+A scalar constraint is one face. A cone gives the face of its tangent plane, and a semidefinite constraint a face for
+each entry of the matrix on its near null space. Further faces carry the curvature of cones and the kinks of functions.
+"""
 
 import enum
 from typing import NamedTuple
@@ -8,7 +12,7 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join, offsets
 from scpdecomp.solvers import conic
-from scpdecomp.structure.inspection import Slab, allowance
+from scpdecomp.structure.inspection import Slab
 from scpdecomp.subproblem.derivatives import kernels
 from scpdecomp.subproblem.derivatives.tape import Stage, Tape
 from scpdecomp.subproblem.model import Model
@@ -18,6 +22,8 @@ from scpdecomp.subproblem.patterns import Pattern
 _AT_KINK = 1e-5
 # The step of the differences that give the normal of an exponential or a power cone.
 _STEP = 1e-6
+# Inside a cone its shortfall is zero, so those differences are taken this far outside.
+_OUTSIDE = 10 * _STEP
 # The curvature of a cone is left out if it takes more entries than this.
 _MOST_ENTRIES = 5_000_000
 
@@ -40,153 +46,241 @@ class Kind(enum.IntEnum):
 
 
 class Faces(NamedTuple):
-    """A row for each face. `slopes` is its derivative: by a slab's values at first, and later by the tree's x.
+    """Faces with their values and derivatives at one point. Every field has a row for each face."""
 
-    `value` is positive where it is violated. `parent` is the distance back to the face that a TANGENT belongs to, and
-    `side` is that of the matrix which begins at this face, or zero.
-    """
-
+    # The derivative: by a slab's values at first, and later by the tree's x.
     slopes: sp.csr_array
+    # Positive where the face is violated. An equality is violated by either sign.
     value: Array
     kind: Indices
+    # The largest violation that counts as none.
     allowed: Array
     is_convex: Array
+    # For a TANGENT, how many rows back its parent stands.
     parent: Indices
+    # The side of the matrix that begins at this face, or zero.
     side: Indices
+
+    def violations(self) -> Array:
+        """Return each face's violation, which is negative for an inequality with room to spare."""
+        return np.where(self.kind == Kind.EQUALITY, np.abs(self.value), self.value)
+
+    def only(self, kept: Array) -> "Faces":
+        """Return the faces that a mask selects."""
+        return Faces(*(field[kept] for field in self))
+
+
+# The types of the fields of `Faces` after `slopes`.
+_FIELD_TYPES = (float, np.intp, float, bool, np.intp, np.intp)
 
 
 def stacked(parts: list[Faces]) -> Faces:
-    columns = list(zip(*parts))
-    return Faces(sp.vstack(columns[0], format="csr"), *map(np.concatenate, columns[1:]))
+    """Return all these faces, one set after another."""
+    slopes, *fields = zip(*parts)
+    return Faces(sp.vstack(slopes, format="csr"), *map(np.concatenate, fields))
 
 
-def _kinked(model: Model) -> list[Stage]:
-    def has_kink(kernel: kernels.Kernel) -> bool:
-        is_absolute = isinstance(kernel, kernels.Elementwise) and kernel.settings[0] == "abs"
-        return is_absolute or isinstance(kernel, kernels.Largest | kernels.Norm)
+def _has_kink(kernel: kernels.Kernel) -> bool:
+    is_absolute = isinstance(kernel, kernels.Elementwise) and kernel.settings[0] == "abs"
+    return is_absolute or isinstance(kernel, kernels.Largest | kernels.Norm)
 
-    return [stage for stage in model.measure.tape.stages if stage.varies and has_kink(stage.kernel)]
+
+def _kinked_stages(model: Model) -> list[Stage]:
+    return [stage for stage in model.measure.tape.stages if stage.varies and _has_kink(stage.kernel)]
 
 
 def with_kinks(model: Model) -> Tape:
     """Return the measure's tape, with the arguments of the functions that have kinks as further values."""
     if with_kinks not in model.scaled_cache:
-        model.scaled_cache[with_kinks] = model.measure.tape.extended([stage.gather for stage in _kinked(model)])
+        arguments = [stage.gather for stage in _kinked_stages(model)]
+        model.scaled_cache[with_kinks] = model.measure.tape.extended(arguments)
     return model.scaled_cache[with_kinks]
+
+
+class _NearCone(NamedTuple):
+    """One cone of one copy, whose boundary is near the point."""
+
+    # The cone's arguments, and as one row where they stand among the slab's values.
+    arguments: Array
+    cols: Indices
+    excess: float
+    allowed: float
+    is_convex: bool
 
 
 class FaceFinder:
     """Collects the faces within `nearness` of a slab's points. `values` are those of the tape `with_kinks`."""
 
     def __init__(self, slab: Slab, values: Array, nearness: float, tol: float) -> None:
-        self._slab, self._values, self._nearness = slab, values, nearness
-        self._allowed = allowance(*slab.allowed, tol)
+        self._slab = slab
+        self._values = values
+        self._nearness = nearness
+        self._allowed = slab.allowed(tol)
         self._is_convex = np.ones(slab.excess.shape[1], bool)
         self._is_convex[slab.model.elastic] = False
+        # For each call of `_add`: the rows, columns and values of its slopes, and its other fields.
         self._entries: list[tuple[Indices, Indices, Array]] = []
         self._fields: list[list[Array]] = []
         self._count = 0
 
-    def _add(self, cols: Indices, slopes: Array, *fields: Array | float) -> None:
-        """Each face has a row of `slopes` on the values `cols`. The fields are those of `Faces`, as far as given."""
+    def faces(self, with_curvature: bool) -> Faces:
+        """Return the faces, with slopes by the slab's values. Tangents and kinks are there only `with_curvature`."""
+        scalar_count = self._slab.model.measure.elementwise
+        self._add_scalars()
+        is_near = self._slab.excess[:, scalar_count:] > -self._nearness
+        for copy, cone in np.argwhere(is_near).tolist():
+            self._add_cone(copy, scalar_count + cone, with_curvature)
+        if with_curvature:
+            self._add_kinks()
+
+        rows, cols, slopes = (np.concatenate(column) for column in zip(*self._entries))
+        matrix = Pattern(rows, cols, (self._count, self._values.size)).matrix(slopes)
+        fields = [join(pieces, dtype) for pieces, dtype in zip(zip(*self._fields), _FIELD_TYPES)]
+        return Faces(matrix, *fields)
+
+    def _add(
+        self,
+        kind: Indices | Kind,
+        cols: Indices,
+        slopes: Array,
+        value: Array | float = 0.0,
+        allowed: Array | float = 0.0,
+        is_convex: Array | bool = False,
+        parent: Indices | int = 0,
+        side: Indices | int = 0,
+    ) -> None:
+        """Add a face for each row of `slopes`, which are on the values `cols`. All arguments are broadcast."""
         cols, slopes = np.broadcast_arrays(cols, slopes)
         count = len(cols)
         rows = np.repeat(self._count + np.arange(count), cols.shape[1])
         self._entries.append((rows, cols.ravel(), slopes.ravel()))
-        complete = [*fields, *[0] * (len(Faces._fields) - 1 - len(fields))]
-        self._fields.append([np.broadcast_to(field, count) for field in complete])
+        fields = (value, kind, allowed, is_convex, parent, side)
+        self._fields.append([np.broadcast_to(field, count) for field in fields])
         self._count += count
 
-    def faces(self, with_curvature: bool) -> Faces:
-        slab, measure = self._slab, self._slab.model.measure
-        self._add_scalars()
-        near = slab.excess[:, measure.elementwise :] > -self._nearness
-        for copy, violation in np.argwhere(near).tolist():
-            self._add_cone(copy, measure.elementwise + violation, with_curvature)
-        if with_curvature:
-            self._add_kinks()
-        rows, cols, slopes = (np.concatenate(column) for column in zip(*self._entries))
-        matrix = Pattern(rows, cols, (self._count, self._values.size)).matrix(slopes)
-        types = (float, np.intp, float, bool, np.intp, np.intp)
-        return Faces(matrix, *(join(column, kind) for column, kind in zip(zip(*self._fields), types)))
-
     def _add_scalars(self) -> None:
-        slab, model = self._slab, self._slab.model
+        """Add the equalities, and the scalar inequalities that are near."""
+        model = self._slab.model
         kinds = np.full(model.measure.elementwise, Kind.INEQUALITY)
         kinds[model.entry_violations[np.isin(model.entry_rows, model.bound_rows)]] = Kind.BOUND
         kinds[model.measure.equalities] = Kind.EQUALITY
-        copies, entries = np.nonzero(slab.excess[:, : len(kinds)] > -self._nearness)
+        copies, entries = np.nonzero(self._slab.excess[:, : len(kinds)] > -self._nearness)
+        # A copy's first value is its objective.
         cols = copies * self._values.shape[1] + 1 + entries
-        value = self._values.ravel()[cols]
         self._add(
-            cols[:, None], np.ones(1), value, kinds[entries], self._allowed[copies, entries], self._is_convex[entries]
+            kinds[entries],
+            cols[:, None],
+            slopes=np.ones(1),
+            value=self._values.ravel()[cols],
+            allowed=self._allowed[copies, entries],
+            is_convex=self._is_convex[entries],
         )
 
-    def _add_cone(self, copy: int, violation: int, with_curvature: bool) -> None:
+    def _add_cone(self, copy: int, entry: int, with_curvature: bool) -> None:
+        """Add the faces of the cone that has this entry in a copy's `excess`."""
         model = self._slab.model
-        owner = model.measure.owner[violation]
-        stated, number = model.constraints[owner], violation - model.measure.spans[owner].start
+        owner = model.measure.owner[entry]
+        constraint = model.constraints[owner]
+        # One constraint can have many cones.
         members = model.measure.members[owner]
-        v, cols = self._values[copy, members[number]], copy * self._values.shape[1] + members[number].reshape(1, -1)
-        judged = self._allowed[copy, violation], self._is_convex[violation]
-        excess = self._slab.excess[copy, violation]
-        if stated.kind == conic.PSD:
-            self._add_matrix(cols, v, judged, with_curvature)
-        elif stated.kind == conic.SOC:
-            length = float(np.linalg.norm(v[1:]))
-            normal = v[1:] / (length or 1.0)
-            self._add(cols, np.append(-1.0, normal), excess, Kind.INEQUALITY, *judged)
-            if with_curvature and len(v) ** 2 <= _MOST_ENTRIES:
-                across = (np.eye(len(normal)) - np.outer(normal, normal)) / np.sqrt(max(length, _AT_KINK))
-                self._add(cols[:, 1:], across, 0.0, Kind.TANGENT, 0.0, False, 1 + np.arange(len(normal)))
+        number = entry - model.measure.spans[owner].start
+        cone = _NearCone(
+            arguments=self._values[copy, members[number]],
+            cols=copy * self._values.shape[1] + members[number].reshape(1, -1),
+            excess=self._slab.excess[copy, entry],
+            allowed=self._allowed[copy, entry],
+            is_convex=self._is_convex[entry],
+        )
+        if constraint.kind == conic.PSD:
+            self._add_semidefinite(cone, with_curvature)
+        elif constraint.kind == conic.SOC:
+            self._add_second_order(cone, with_curvature)
         else:
-            shortfall, all_cones = stated.shortfall(), self._values[copy, members]
-            # Inside the cone the shortfall is zero, so it is differentiated a little outside.
-            outside = all_cones - 10 * _STEP * stated.cone().interior()
-            normal = [(shortfall(outside + e) - shortfall(outside - e))[number] for e in _STEP * np.eye(len(v))]
-            self._add(cols, np.array(normal) / (2 * _STEP), excess, Kind.INEQUALITY, *judged)
+            # An exponential or a power cone gets its normal by central differences.
+            shortfall = constraint.shortfall()
+            outside = self._values[copy, members] - _OUTSIDE * constraint.cone().interior()
+            steps = _STEP * np.eye(len(cone.arguments))
+            differences = [(shortfall(outside + step) - shortfall(outside - step))[number] for step in steps]
+            self._add_tangent_plane(cone, np.array(differences) / (2 * _STEP))
 
-    def _add_matrix(self, cols: Indices, matrix: Array, judged: tuple[float, bool], with_curvature: bool) -> None:
-        """To first order, the matrix must stay semidefinite on the eigenvectors whose eigenvalues are near zero."""
+    def _add_tangent_plane(self, cone: _NearCone, normal: Array) -> None:
+        self._add(Kind.INEQUALITY, cone.cols, normal, cone.excess, cone.allowed, cone.is_convex)
+
+    def _add_second_order(self, cone: _NearCone, with_curvature: bool) -> None:
+        """Add ``|u| - t <= 0``. Its Hessian is the projection across u, divided by ``|u|``."""
+        u = cone.arguments[1:]
+        length = float(np.linalg.norm(u))
+        normal = u / (length or 1.0)
+        self._add_tangent_plane(cone, np.append(-1.0, normal))
+        if with_curvature and len(cone.arguments) ** 2 <= _MOST_ENTRIES:
+            across = (np.eye(len(u)) - np.outer(normal, normal)) / np.sqrt(max(length, _AT_KINK))
+            self._add(Kind.TANGENT, cone.cols[:, 1:], across, parent=1 + np.arange(len(u)))
+
+    def _add_semidefinite(self, cone: _NearCone, with_curvature: bool) -> None:
+        """Add that the matrix stays semidefinite on the eigenvectors whose eigenvalues are near zero."""
+        matrix = cone.arguments
         eigenvalues, vectors = np.linalg.eigh(matrix + matrix.T)
         eigenvalues /= 2
         side = int((eigenvalues < self._nearness).sum())
-
-        def products(i: Indices, j: Indices) -> Array:
-            outer = vectors.T[i, :, None] * vectors.T[j, None, :]
-            return (outer + outer.mT).reshape(len(i), -1) / 2
-
         if not side:
             return
         if side * side * matrix.size > _MOST_ENTRIES:
-            each = np.arange(side)
-            self._add(cols, -products(each, each), -eigenvalues[:side], Kind.INEQUALITY, *judged)
+            # The reduced matrix is too large, so only its diagonal is kept.
+            diagonal = np.arange(side)
+            slopes = -_entry_slopes(vectors, diagonal, diagonal)
+            self._add(Kind.INEQUALITY, cone.cols, slopes, -eigenvalues[:side], cone.allowed, cone.is_convex)
             return
+
         i, j, factor = conic.triangle(side)
-        value = np.where(i == j, -eigenvalues[i], 0.0)
-        kinds = np.where(i == j, Kind.DIAGONAL, Kind.OFF_DIAGONAL)
-        self._add(cols, -factor[:, None] * products(i, j), value, kinds, *judged, 0, side * (np.arange(len(i)) == 0))
-        null, other = np.nonzero(np.triu(np.ones((side, len(matrix))), 1) * (eigenvalues > _AT_KINK))
+        self._add(
+            np.where(i == j, Kind.DIAGONAL, Kind.OFF_DIAGONAL),
+            cone.cols,
+            slopes=-factor[:, None] * _entry_slopes(vectors, i, j),
+            value=np.where(i == j, -eigenvalues[i], 0.0),
+            allowed=cone.allowed,
+            is_convex=cone.is_convex,
+            side=np.where(np.arange(len(i)) == 0, side, 0),
+        )
+
+        # To second order, an eigenvalue near zero falls with the square of its coupling to each positive one.
+        null, positive = np.nonzero(np.triu(np.ones((side, len(matrix))), 1) * (eigenvalues > _AT_KINK))
         if with_curvature and 0 < len(null) * matrix.size <= _MOST_ENTRIES:
-            parents = len(i) + np.arange(len(null)) - null * (null + 3) // 2
-            slopes = np.sqrt(2 / eigenvalues[other])[:, None] * products(null, other)
-            self._add(cols, slopes, 0.0, Kind.TANGENT, 0.0, False, parents)
+            diagonal_rows = null * (null + 3) // 2
+            tangent_rows = len(i) + np.arange(len(null))
+            slopes = np.sqrt(2 / eigenvalues[positive])[:, None] * _entry_slopes(vectors, null, positive)
+            self._add(Kind.TANGENT, cone.cols, slopes, parent=tangent_rows - diagonal_rows)
 
     def _add_kinks(self) -> None:
-        model, values = self._slab.model, self._values
-        stages = _kinked(model)
-        firsts = model.measure.tape.size + offsets([stage.kernel.inputs for stage in stages])
-        for (kernel, *_), first in zip(stages, firsts):
-            u = values[:, first : first + kernel.inputs]
-            cols = values.shape[1] * np.arange(len(u))[:, None] + first + np.arange(kernel.inputs)
+        """Add a face for each argument of an absolute value, a norm or a maximum that is at a kink."""
+        model = self._slab.model
+        kinked = [stage.kernel for stage in _kinked_stages(model)]
+        firsts = model.measure.tape.size + offsets([kernel.inputs for kernel in kinked])
+        copies, width = self._values.shape
+        for kernel, first in zip(kinked, firsts):
+            arguments = self._values[:, first : first + kernel.inputs]
+            cols = width * np.arange(copies)[:, None] + first + np.arange(kernel.inputs)
             if isinstance(kernel, kernels.Largest):
-                gaps = np.maximum.reduceat(u, kernel.starts, axis=1)[:, kernel.writes] - u
-                leaders = np.minimum.reduceat(np.where(gaps == 0, cols, values.size), kernel.starts, axis=1)
-                leaders = leaders[:, kernel.writes]
-                tied = (gaps <= _AT_KINK * kernel.sizes) & (cols != leaders)
-                self._add(np.column_stack([cols[tied], leaders[tied]]), np.array([1.0, -1.0]), 0.0, Kind.KINK)
-                continue
-            vanishes = np.abs(u) <= _AT_KINK * kernel.sizes
-            if isinstance(kernel, kernels.Norm):
-                vanishes = np.logical_and.reduceat(vanishes, kernel.starts, axis=1)[:, kernel.writes]
-            self._add(cols[vanishes][:, None], np.ones(1), 0.0, Kind.KINK)
+                self._add_ties(kernel, arguments, cols)
+            else:
+                self._add_zeros(kernel, arguments, cols)
+
+    def _add_ties(self, kernel: kernels.Largest, arguments: Array, cols: Indices) -> None:
+        """Add the difference between each maximum's first largest argument and any other that ties with it."""
+        gaps = np.maximum.reduceat(arguments, kernel.starts, axis=1)[:, kernel.writes] - arguments
+        candidates = np.where(gaps == 0, cols, self._values.size)
+        leaders = np.minimum.reduceat(candidates, kernel.starts, axis=1)[:, kernel.writes]
+        tied = (gaps <= _AT_KINK * kernel.sizes) & (cols != leaders)
+        self._add(Kind.KINK, np.column_stack([cols[tied], leaders[tied]]), np.array([1.0, -1.0]))
+
+    def _add_zeros(self, kernel: kernels.Kernel, arguments: Array, cols: Indices) -> None:
+        """Add the arguments of each absolute value or norm that vanishes."""
+        vanishes = np.abs(arguments) <= _AT_KINK * kernel.sizes
+        if isinstance(kernel, kernels.Norm):
+            vanishes = np.logical_and.reduceat(vanishes, kernel.starts, axis=1)[:, kernel.writes]
+        self._add(Kind.KINK, cols[vanishes][:, None], np.ones(1))
+
+
+def _entry_slopes(V: Array, i: Indices, j: Indices) -> Array:
+    """Return the derivatives of the entries (i, j) of ``V'MV`` by a symmetric M, with a row for each entry."""
+    outer = V.T[i, :, None] * V.T[j, None, :]
+    return (outer + outer.mT).reshape(len(i), -1) / 2

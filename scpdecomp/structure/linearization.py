@@ -1,6 +1,6 @@
 """The derivatives of a whole tree at a point, taken on each rank and gathered on the first."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,110 +10,144 @@ from scpdecomp.marks.functions import PatternGrew
 from scpdecomp.structure.faces import FaceFinder, Faces, Kind, stacked, with_kinks
 from scpdecomp.structure.inspection import Inspection, Slab, slabs_at
 from scpdecomp.structure.tree import Tree
+from scpdecomp.subproblem.derivatives.tape import Derivatives, Memory
 from scpdecomp.subproblem.patterns import Pattern
 
 
 def _finite(values: Array) -> Array:
+    """Return the values with zero in place of any that is not finite."""
     return np.nan_to_num(values, posinf=0.0, neginf=0.0)
 
 
-class _Differentiated:
-    """A slab with the Jacobian of its values by the tree's x, through the marks."""
+def _marks_derivatives(slab: Slab) -> Derivatives:
+    """Differentiate a slab's marks, and begin again whenever an outside function shows new nonzeros."""
+    while True:
+        try:
+            return slab.marks.differentiate(slab.marks_work)
+        except PatternGrew:
+            slab.marks.forget_patterns()
+            slab.model.forget_patterns()
+
+
+class _DifferentiatedSlab:
+    """A slab with the Jacobian of its values by the tree's x, through the marks. `size` is the length of x."""
 
     def __init__(self, slab: Slab, size: int) -> None:
         self.slab = slab
         self.tape = slab.repeated(with_kinks(slab.model))
         self.values = self.tape.values(slab.work).reshape(slab.count, -1)
-        self._of_marks = self._marks_derivatives()
-        self._of_tape = self.tape.differentiate(slab.work)
-        # The tape reads each copy's variables and marks in turn.
-        inputs = np.arange(slab.x.size + slab.y.size).reshape(slab.count, -1)
-        self._on_marks = inputs[:, slab.model.n :].ravel()
+        self._marks_derivatives = _marks_derivatives(slab)
+        self._tape_derivatives = self.tape.differentiate(slab.work)
         self._columns = slab.columns.ravel()
+
+        # The tape's inputs are each copy's variables and marks in turn.
+        inputs = np.arange(slab.x.size + slab.y.size).reshape(slab.count, -1)
+        variable_inputs = inputs[:, : slab.model.n].ravel()
+        self._mark_inputs = inputs[:, slab.model.n :].ravel()
         J = slab.marks.jacobian_pattern
-        rows = join([inputs[:, : slab.model.n].ravel(), self._on_marks[J.rows]])
+        rows = join([variable_inputs, self._mark_inputs[J.rows]])
         cols = join([self._columns, self._columns[J.cols]])
-        slopes = np.append(np.ones(slab.x.size), _finite(self._of_marks.values))
-        self._inputs = Pattern(rows, cols, (inputs.size, size)).matrix(slopes)
-        self.jacobian = self.tape.jacobian_pattern.matrix(_finite(self._of_tape.values)) @ self._inputs
+        slopes = np.append(np.ones(slab.x.size), _finite(self._marks_derivatives.values))
+        self._inputs_by_x = Pattern(rows, cols, (inputs.size, size)).matrix(slopes)
 
-    def _marks_derivatives(self) -> Any:
-        slab = self.slab
-        while True:
-            try:
-                return slab.marks.differentiate(slab.marks_work)
-            except PatternGrew:
-                slab.marks.forget_patterns()
-                slab.model.forget_patterns()
+        values_by_inputs = self.tape.jacobian_pattern.matrix(_finite(self._tape_derivatives.values))
+        self.jacobian = values_by_inputs @ self._inputs_by_x
 
-    def linking(self, units: Array) -> sp.csr_array:
+    def linking(self, row_units: Array) -> sp.csr_array:
         """Return the map from the values to the coupling's rows, which have these units."""
-        slab, width = self.slab, self.values.shape[1]
+        slab = self.slab
+        shape = (len(row_units), self.values.size)
         if slab.node.linking is None:
-            return sp.csr_array((len(units), self.values.size))
-        entries, own_units = slab.sums
+            return sp.csr_array(shape)
+        entries, entry_units = slab.sums
         linking = slab.node.linking.tocoo()
-        cols = (width * np.arange(slab.count)[:, None] + entries[linking.col]).ravel()
-        slopes = np.tile(linking.data * own_units[linking.col] / units[linking.row], slab.count)
-        return Pattern(np.tile(linking.row, slab.count), cols, (len(units), self.values.size)).matrix(slopes)
+        copy_starts = self.values.shape[1] * np.arange(slab.count)
+        rows = np.tile(linking.row, slab.count)
+        cols = (copy_starts[:, None] + entries[linking.col]).ravel()
+        slopes = np.tile(linking.data * entry_units[linking.col] / row_units[linking.row], slab.count)
+        return Pattern(rows, cols, shape).matrix(slopes)
 
     def objective_weights(self) -> Array:
+        """Return the weights on the values that add up to the slab's part of the objective."""
         weights = np.zeros(self.values.shape)
         weights[:, 0] = self.slab.weights
         return weights.ravel()
 
-    def hessian(self, weights: Array, memory: dict[Any, Any]) -> sp.csr_array:
-        """Return that of ``weights @ values``. `memory` is what outside functions have shown of their curvature."""
-        slab, tape = self.slab, self.tape
-        on_marks = tape.jacobian_pattern.transposed_times(_finite(self._of_tape.values), weights)[self._on_marks]
-        H, size = slab.marks.hessian_pattern, self._inputs.shape[1]
-        values = _finite(slab.marks.hessian(slab.marks_work, self._of_marks, on_marks, memory))
-        total = Pattern(self._columns[H.rows], self._columns[H.cols], (size, size)).matrix(values)
+    def value_changes(self, moved: Slab) -> Array:
+        """Return how much the values differ in the same copies at another point."""
+        return self.tape.values(moved.work) - self.values.ravel()
+
+    def hessian(self, weights: Array, memory: Memory) -> sp.csr_array:
+        """Return the Hessian of ``weights @ values``. `memory` has the curvature that outside functions have shown."""
+        slab = self.slab
+        tape = self.tape
+        size = self._inputs_by_x.shape[1]
+        # By the chain rule, the marks' Hessians are weighted by the slopes on the marks.
+        input_slopes = tape.jacobian_pattern.transposed_times(_finite(self._tape_derivatives.values), weights)
+        mark_weights = input_slopes[self._mark_inputs]
+        H = slab.marks.hessian_pattern
+        entries = _finite(slab.marks.hessian(slab.marks_work, self._marks_derivatives, mark_weights, memory))
+        hessian = Pattern(self._columns[H.rows], self._columns[H.cols], (size, size)).matrix(entries)
         if len(tape.hessian_pattern.rows):
-            outer = tape.hessian_pattern.matrix(_finite(tape.hessian(slab.work, self._of_tape, weights)))
-            total = total + self._inputs.T @ (outer @ self._inputs)
-        return total
+            by_inputs = tape.hessian_pattern.matrix(_finite(tape.hessian(slab.work, self._tape_derivatives, weights)))
+            hessian = hessian + self._inputs_by_x.T @ (by_inputs @ self._inputs_by_x)
+        return hessian
+
+
+class _SlabSlopes(NamedTuple):
+    """The derivatives by x that a slab sends to the first rank. Those that are not needed are None."""
+
+    faces: Faces
+    gradient: sp.csr_array | None
+    coupling: sp.csr_array | None
 
 
 class Linearization:
-    """Everything here is collective. Only the first rank gets `faces`, the `gradient` and the Hessians.
+    """The faces within `nearness` of a point, and `with_curvature` also the gradient and the Lagrangian there.
 
+    Everything here is collective. Only the first rank gets `faces`, the `gradient` and the Hessians.
     The faces are those of each rank's slabs in turn, and then the coupling's rows.
     """
 
     faces: Faces
     gradient: Array
 
-    def __init__(self, tree: Tree, seen: Inspection, nearness: float, tol: float, with_curvature: bool) -> None:
-        self.tree, self.x = tree, seen.x
-        self._parts: list[_Differentiated] = []
-        self._own_faces: list[sp.csr_array] = []
-        self._memories: list[dict[Any, Any]] = []
-        self._coupled = np.zeros(0, np.intp)
+    def __init__(self, tree: Tree, point: Inspection, nearness: float, tol: float, with_curvature: bool) -> None:
+        self.tree = tree
+        self.x = point.x
+        # With curvature, these have an item for each slab on this rank. The faces' slopes are by its values.
+        self._parts: list[_DifferentiatedSlab] = []
+        self._face_slopes: list[sp.csr_array] = []
+        self._memories: list[Memory] = []
+        # The coupling's rows that are faces.
+        self._near_rows = np.zeros(0, np.intp)
         if tree.coupling is not None:
-            (self._coupled,) = np.nonzero(~tree.coupling.unequal | (seen.residual > -nearness))
+            self._near_rows = np.flatnonzero(~tree.coupling.unequal | (point.coupling_residual > -nearness))
 
-        def own() -> list[tuple[Faces, Any, Any]]:
-            found = []
-            for slab in slabs_at(tree, seen.x):
-                part = _Differentiated(slab, tree.size)
-                faces = FaceFinder(slab, part.values, nearness, tol).faces(with_curvature)
-                if with_curvature:
-                    self._parts.append(part)
-                    self._own_faces.append(faces.slopes)
-                    self._memories.append({})
-                coupling = part.linking(tree.coupling_units) @ part.jacobian if len(self._coupled) else None
-                gradient = sp.csr_array(part.objective_weights()[None]) @ part.jacobian if with_curvature else None
-                found.append((faces._replace(slopes=faces.slopes @ part.jacobian), gradient, coupling))
-            return found
-
-        shares = tree.ranks.to_leader(own)
-        self._counts = [sum(len(faces.value) for faces, _, _ in share) for share in shares]
-        if shares:
-            faces, gradients, couplings = zip(*(part for share in shares for part in share))
-            self.faces = stacked([*faces, *self._coupling_faces(seen, couplings)])
+        by_rank = tree.ranks.to_leader(
+            lambda: [self._linearize(slab, nearness, tol, with_curvature) for slab in slabs_at(tree, point.x)]
+        )
+        self._faces_per_rank = [sum(len(slopes.faces.value) for slopes in of_rank) for of_rank in by_rank]
+        if by_rank:
+            faces, gradients, couplings = zip(*(slopes for of_rank in by_rank for slopes in of_rank))
+            self.faces = stacked([*faces, *self._coupling_faces(point, couplings)])
             if with_curvature:
                 self.gradient = sum(gradients[1:], gradients[0]).toarray().ravel()
+
+    def _linearize(self, slab: Slab, nearness: float, tol: float, with_curvature: bool) -> _SlabSlopes:
+        """Differentiate one slab, and keep what its part of the Lagrangian will need."""
+        part = _DifferentiatedSlab(slab, self.tree.size)
+        faces = FaceFinder(slab, part.values, nearness, tol).faces(with_curvature)
+        gradient = None
+        if with_curvature:
+            self._parts.append(part)
+            self._face_slopes.append(faces.slopes)
+            self._memories.append({})
+            gradient = sp.csr_array(part.objective_weights()[None]) @ part.jacobian
+        coupling = None
+        if len(self._near_rows):
+            coupling = part.linking(self.tree.coupling_units) @ part.jacobian
+        return _SlabSlopes(faces._replace(slopes=faces.slopes @ part.jacobian), gradient, coupling)
 
     def _direct_coupling(self) -> sp.csr_array:
         """Return the scaled coupling's slopes on the variables that enter it directly."""
@@ -121,71 +155,86 @@ class Linearization:
         assert tree.coupling is not None
         return sp.csr_array(tree.coupling.matrix * tree.units() / tree.coupling_units[:, None])
 
-    def _coupling_faces(self, seen: Inspection, through_sums: tuple[Any, ...]) -> list[Faces]:
-        rows = self._coupled
+    def _coupling_faces(self, point: Inspection, through_sums: tuple[sp.csr_array, ...]) -> list[Faces]:
+        """Return the coupling's near rows as faces, if there are any. `through_sums` has each slab's slopes."""
+        rows = self._near_rows
         if self.tree.coupling is None or not len(rows):
             return []
-        slopes = sp.csr_array(sum(through_sums, self._direct_coupling()))[rows]
-        kinds = np.where(self.tree.coupling.unequal[rows], Kind.INEQUALITY, Kind.EQUALITY)
-        none = np.zeros(len(rows), np.intp)
-        return [Faces(slopes, seen.residual[rows], kinds, seen.allowed[rows], none == 0, none, none)]
+        faces = Faces(
+            slopes=sp.csr_array(sum(through_sums, self._direct_coupling()))[rows],
+            value=point.coupling_residual[rows],
+            kind=np.where(self.tree.coupling.unequal[rows], Kind.INEQUALITY, Kind.EQUALITY),
+            allowed=point.coupling_allowed[rows],
+            is_convex=np.ones(len(rows), bool),
+            parent=np.zeros(len(rows), np.intp),
+            side=np.zeros(len(rows), np.intp),
+        )
+        return [faces]
 
-    def weigh(self, multipliers: Array | None, cost: float) -> None:
-        """Fix the Lagrangian: `cost` times the objective, plus the faces times the first rank's multipliers."""
-        tree, ranks = self.tree, self.tree.ranks
-        *shares, coupled = ranks.lead(lambda: np.split(np.asarray(multipliers), offsets(self._counts)[1:]))
-        prices = np.zeros(len(tree.coupling_units))
-        prices[self._coupled] = coupled
-        own = np.split(shares[ranks.rank], offsets([faces.shape[0] for faces in self._own_faces])[1:-1])
-        self._weights = [
-            cost * part.objective_weights()
-            + share @ faces
-            + (prices @ part.linking(tree.coupling_units) if len(prices) else 0.0)
-            for part, faces, share in zip(self._parts, self._own_faces, own)
-        ]
-        self._direct = prices @ self._direct_coupling() if len(prices) else np.zeros(tree.size)
+    def set_lagrangian(self, multipliers: Array | None, objective_weight: float) -> None:
+        """Fix the Lagrangian as the weighted objective, plus the faces times the first rank's multipliers."""
+        tree = self.tree
+        rank_ends = offsets(self._faces_per_rank)[1:]
+        *by_rank, of_near_rows = tree.ranks.lead(lambda: np.split(np.asarray(multipliers), rank_ends))
+        of_coupling = np.zeros(len(tree.coupling_units))
+        of_coupling[self._near_rows] = of_near_rows
+        slab_starts = offsets([slopes.shape[0] for slopes in self._face_slopes])[1:-1]
+        by_slab = np.split(by_rank[tree.ranks.rank], slab_starts)
+
+        # The Lagrangian is a weighted sum of each slab's values, plus a linear term from the coupling.
+        self._weights: list[Array] = []
+        for part, face_slopes, of_slab in zip(self._parts, self._face_slopes, by_slab):
+            through_sums = of_coupling @ part.linking(tree.coupling_units) if len(of_coupling) else 0.0
+            self._weights.append(objective_weight * part.objective_weights() + of_slab @ face_slopes + through_sums)
+        self._linear_term = of_coupling @ self._direct_coupling() if len(of_coupling) else np.zeros(tree.size)
 
     def lagrangian_change(self, x: Array) -> float:
-        def own() -> list[float]:
+        """Return how much the Lagrangian differs at another point."""
+
+        def local_change() -> list[float]:
             change = 0.0
-            for slab, part, weights in zip(slabs_at(self.tree, x), self._parts, self._weights):
+            for moved, part, weights in zip(slabs_at(self.tree, x), self._parts, self._weights):
                 used = weights != 0
-                change += weights[used] @ (part.tape.values(slab.work) - part.values.ravel())[used]
+                change += weights[used] @ part.value_changes(moved)[used]
             return [change]
 
-        return float(self.tree.ranks.total(1, own)[0] + self._direct @ (x - self.x))
+        return float(self.tree.ranks.total(1, local_change)[0] + self._linear_term @ (x - self.x))
 
     def face_changes(self, x: Array) -> Array | None:
-        """Return how much the faces' values differ at another point."""
+        """Return, on the first rank, how much the faces' values differ at another point."""
         tree = self.tree
 
-        def own() -> list[tuple[Array, Array]]:
+        def local_changes() -> list[tuple[Array, Array]]:
             found = []
-            for slab, part, faces in zip(slabs_at(tree, x), self._parts, self._own_faces):
-                change = _finite(part.tape.values(slab.work) - part.values.ravel())
-                found.append((faces @ change, part.linking(tree.coupling_units) @ change))
+            for moved, part, face_slopes in zip(slabs_at(tree, x), self._parts, self._face_slopes):
+                change = _finite(part.value_changes(moved))
+                found.append((face_slopes @ change, part.linking(tree.coupling_units) @ change))
             return found
 
-        parts = [part for share in tree.ranks.to_leader(own) for part in share]
-        if not parts:
+        by_slab = [changes for of_rank in tree.ranks.to_leader(local_changes) for changes in of_rank]
+        if not by_slab:
             return None
-        changes, through_sums = zip(*parts)
+        of_faces, through_sums = zip(*by_slab)
         direct = np.zeros(0) if tree.coupling is None else self._direct_coupling() @ (x - self.x)
-        return join([*changes, sum(through_sums, direct)[self._coupled]], float)
+        of_coupling = sum(through_sums, direct)[self._near_rows]
+        return join([*of_faces, of_coupling], float)
 
     def hessian(self, near: Array | None = None) -> sp.csr_array | None:
-        """Return the Lagrangian's. Outside functions learn theirs from each point `near` this one, if they must."""
+        """Return the Lagrangian's Hessian on the first rank, at this point or at one `near` it.
 
-        def own() -> list[sp.csr_array]:
+        Outside functions without second derivatives learn their curvature from each such point.
+        """
+
+        def local_hessians() -> list[sp.csr_array]:
             parts = self._parts
             if near is not None:
-                parts = [_Differentiated(slab, self.tree.size) for slab in slabs_at(self.tree, near)]
+                parts = [_DifferentiatedSlab(slab, self.tree.size) for slab in slabs_at(self.tree, near)]
             return [
                 part.hessian(weights, memory) for part, weights, memory in zip(parts, self._weights, self._memories)
             ]
 
-        parts = [part for share in self.tree.ranks.to_leader(own) for part in share]
-        return sum(parts[1:], parts[0]) if parts else None
+        hessians = [hessian for of_rank in self.tree.ranks.to_leader(local_hessians) for hessian in of_rank]
+        return sum(hessians[1:], hessians[0]) if hessians else None
 
     def unknown_curvature(self) -> int:
         """Return the most inputs of any outside function that has no second derivatives."""

@@ -1,348 +1,137 @@
 """The one scaling of a problem: estimated from its data and its start, and renewed from an iterate.
 
-Every function here is collective. Points are whole, in the user's units, with NaN where nothing is known.
+This file says when an estimate is needed, and what say a point has in it. `voting` estimates the sizes, and `units`
+rounds them to a scaling. The functions that return a scaling are collective, and return None for the user's own units.
+A point is all of the tree's x, in the user's units, with NaN where nothing is known. So is `stated`, which has the
+sizes that the user gave.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from scpdecomp.arrays import Array, Indices, join, largest, offsets
-from scpdecomp.structure.tree import Node, Scaling, Tree
-from scpdecomp.subproblem.sizes import laws
-from scpdecomp.subproblem.sizes.form import ModelScaling, power_of_two
-from scpdecomp.subproblem.sizes.network import Network, Terms
-from scpdecomp.subproblem.sizes.ordinary import LARGE_OBJECTIVE, is_ordinary, rows_are_ordinary
-from scpdecomp.subproblem.sizes.votes import (
-    ABOVE,
-    EVIDENCE,
-    GUESS,
-    HINT,
-    LAW,
-    Votes,
-    bits,
-    estimate,
-    largest_of,
-    merged,
-    size_is,
-    votes,
-    weight_below,
-)
+from scpdecomp.arrays import Array, join
+from scpdecomp.structure.tree import Scaling, Tree
+from scpdecomp.structure.units import scaling_for
+from scpdecomp.structure.voting import coupling_terms, estimate_sizes, local_pilots
+from scpdecomp.subproblem.sizes.ordinary import is_ordinary, rows_are_ordinary
+from scpdecomp.subproblem.sizes.votes import GUESS, LAW, bits, merged, size_is
 
-T = TypeVar("T")
-# The weights of a start, of an iterate, and of the user's word on a variable's size.
-_START, _ITERATE, _STATED = 0.2, 5.0, 100 * LAW
-# A start is more often too small than too large: one or nearly zero, for want of a better guess.
-_BELOW_START = 0.9
+# The weight of a start against larger sizes. A start is often one or nearly zero, for want of a better guess.
+_START_WEIGHT = 0.2
+# The weight of a start against smaller sizes. A start is seldom too large.
+_BELOW_START_WEIGHT = 0.9
+# An iterate has come from the problem itself, and outweighs several coefficients.
+_ITERATE_WEIGHT = 5.0
+# The user's word on a variable's size outweighs all else.
+_STATED_WEIGHT = 100 * LAW
 # The old units stay where nothing but a guess has a say.
-_BEFORE = 10 * GUESS
-# Variables within this many bits of one keep their units. Entries this near one another share a unit.
-_NEAR_ONE, _ALIKE = 6.0, 3.0
-# They do so only if the rows and the objective are then within this many bits of one.
-_ROWS_NEAR_ONE = 10.0
-# Among more than a few entries of one variable, estimates scatter by this many bits, mostly downwards.
-_FEW, _SCATTER = 8, 8.0
-# An estimate that moves by this many bits with a guess rests on that guess.
-_GUESSED = 5.0
+_OLD_UNITS_WEIGHT = 10 * GUESS
 
 
-class _Pilot(NamedTuple):
-    """The first copy of a node, which stands for all. `sums` lists the network's nodes for its coupling terms."""
-
-    number: int
-    theta: Array
-    network: Network
-    sums: Indices
-    lower: Array
-    upper: Array
+def first_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
+    """Return the scaling in which to begin. A problem whose numbers are all ordinary needs no estimate."""
+    if stated is None and _is_ordinary(tree, start):
+        return None
+    return _scaling_from_start(tree, start, stated, is_generous=False)
 
 
-class _Ballot(NamedTuple):
-    """What a pilot sends to the rank that estimates. Its first unknowns are the tree's entries `variables`."""
-
-    votes: Votes
-    unknowns: int
-    variables: Indices
-    objective: int
-    sums: Indices
+def cautious_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
+    """Return a scaling that overlooks no tiny coefficient and no distant bound, for a second opinion."""
+    return _scaling_from_start(tree, start, stated, is_generous=True)
 
 
-class _Outcome(NamedTuple):
-    """The sizes that follow from the variables' for one node: of its objective, its rows and its coupling terms.
-
-    The arguments of its functions count as rows.
-    """
-
-    theta: Array
-    objective: float
-    rows: Array
-    sums: Array
+def scaling_of_data(tree: Tree, stated: Array | None) -> Scaling | None:
+    """Return a scaling on which the start has no say."""
+    return _scaling_from_start(tree, np.full(tree.size, np.nan), stated, is_generous=False)
 
 
-def _pilots(tree: Tree, point: Array) -> list[_Pilot]:
-    pilots = []
-    for number, node in enumerate(tree.nodes):
-        if node.pilot is not None:
-            theta = node.pilot()
-            model = node.source.model_for(theta)
-            network = Network(model, theta, point[node.first], node.sums)
-            sums = network.values[join([model.measure.members[k].ravel() for k in node.sums])]
-            pilots.append(_Pilot(number, theta, network, sums, *model.bounds_in(model.stated_numbers(theta))))
-    return pilots
+def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
+    """Return a scaling in which x has sizes of about one, where they are no accident. The data gives the others."""
+    pilots = tree.ranks.agree(lambda: local_pilots(tree, x))
+    columns = np.unique(join([node.first for node in tree.nodes]))
+    old_sizes = bits(tree.units() * np.ones(tree.size))[columns]
+    new_sizes = bits(x[columns])
 
-
-def _coupling_terms(tree: Tree, firsts: Indices) -> tuple[Terms, Array]:
-    """Return the coupling's terms, and how many copies each stands for.
-
-    A column is an entry of x, or from ``firsts[k]`` on one of the sums of node k.
-    """
-    assert tree.coupling is not None
-    parts = [(tree.coupling.matrix.tocoo(), 0, 1)]
-    parts += [
-        (node.linking.tocoo(), at, node.count) for node, at in zip(tree.nodes, firsts) if node.linking is not None
+    # An entry can be small by chance. It votes if it has grown, or if the model bears witness to its size.
+    witnessed_here = [tree.nodes[pilot.number].first[pilot.network.witnessed()] for pilot in pilots]
+    witnessed = join([entries for of_rank in tree.ranks.gather(lambda: witnessed_here) for entries in of_rank])
+    has_vote = np.isin(columns, witnessed) | (new_sizes > old_sizes)
+    cast = [
+        size_is(columns[has_vote], new_sizes[has_vote], at_most=_ITERATE_WEIGHT, at_least=_ITERATE_WEIGHT),
+        size_is(columns, old_sizes, at_most=_OLD_UNITS_WEIGHT, at_least=_OLD_UNITS_WEIGHT),
     ]
-    rows = join([matrix.row for matrix, _, _ in parts])
-    cols = join([at + matrix.col for matrix, at, _ in parts])
-    values = join([matrix.data for matrix, _, _ in parts], float)
-    copies = join([np.full(matrix.nnz, count) for matrix, _, count in parts], float)
-    kept = values != 0
-    return Terms(rows[kept], cols[kept], values[kept], tree.coupling.constant), copies[kept]
+    sizes = estimate_sizes(tree, pilots, merged(cast), _ITERATE_WEIGHT, is_generous=False)
+    return scaling_for(tree, pilots, sizes, x, _ITERATE_WEIGHT)
 
 
-def _sum_counts(tree: Tree) -> list[int]:
-    return [0 if node.linking is None else node.linking.shape[1] for node in tree.nodes]
+def _scaling_from_start(tree: Tree, start: Array, stated: Array | None, is_generous: bool) -> Scaling | None:
+    """Estimate a scaling from the data, the start and the sizes that the user gave."""
+    pilots = tree.ranks.agree(lambda: local_pilots(tree, start))
+    columns = np.arange(len(start))
+    cast = [size_is(columns, bits(start), at_most=_START_WEIGHT, at_least=_BELOW_START_WEIGHT)]
+    if stated is not None:
+        cast.append(size_is(columns, bits(stated), at_most=_STATED_WEIGHT, at_least=_STATED_WEIGHT))
+    sizes = estimate_sizes(tree, pilots, merged(cast), _START_WEIGHT, is_generous)
+    return scaling_for(tree, pilots, sizes, start, _START_WEIGHT)
 
 
 def _is_ordinary(tree: Tree, start: Array) -> bool:
-    def own() -> list[bool]:
+    """Whether the numbers of every node, of the start and of the coupling are such that no scaling is needed."""
+
+    def has_unusual_pilot() -> bool:
         for node in tree.nodes:
             if node.pilot is None:
                 continue
             theta = node.pilot()
             if not is_ordinary(node.source.model_for(theta), theta, start[node.first]):
-                return [True]
-        return [False]
+                return True
+        return False
 
-    if tree.ranks.total(1, own)[0]:
+    unusual_ranks = tree.ranks.total(1, lambda: [has_unusual_pilot()])[0]
+    if unusual_ranks:
         return False
     if tree.coupling is None:
         return True
-    terms, copies = _coupling_terms(tree, offsets(_sum_counts(tree)))
+    terms, copies = coupling_terms(tree, first_sum=0)
     return rows_are_ordinary(terms, tree.coupling.constraints, copies)
 
 
-def first_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
-    """`stated` has the sizes that the user gave, with NaN for the others."""
-    if stated is None and _is_ordinary(tree, start):
-        return None
-    return _estimated(tree, tree.ranks.agree(lambda: _pilots(tree, start)), start, _start_votes(start, stated), _START)
-
-
-def cautious_scaling(tree: Tree, start: Array, stated: Array | None) -> Scaling | None:
-    """Return one that overlooks no tiny coefficient and no distant bound, for a second opinion on a certificate."""
-    pilots = tree.ranks.agree(lambda: _pilots(tree, start))
-    return _estimated(tree, pilots, start, _start_votes(start, stated), _START, is_generous=True)
-
-
-def scaling_of_data(tree: Tree, stated: Array | None) -> Scaling | None:
-    """Return one on which the start has no say."""
-    nothing = np.full(tree.size, np.nan)
-    return _estimated(
-        tree, tree.ranks.agree(lambda: _pilots(tree, nothing)), nothing, _start_votes(nothing, stated), _START
-    )
-
-
-def renewed_scaling(tree: Tree, x: Array) -> Scaling | None:
-    """Return one in which x has sizes of about one, where they are no accident. The others follow from the data."""
-    pilots = tree.ranks.agree(lambda: _pilots(tree, x))
-    columns = np.unique(join([node.first for node in tree.nodes]))
-    before = bits(tree.units() * np.ones(tree.size))[columns]
-    sizes = bits(x[columns])
-    own = [tree.nodes[pilot.number].first[pilot.network.witnessed()] for pilot in pilots]
-    shown = np.isin(columns, join([part for parts in tree.ranks.gather(lambda: own) for part in parts])) | (
-        sizes > before
-    )
-    cast = [size_is(columns[shown], sizes[shown], _ITERATE, _ITERATE), size_is(columns, before, _BEFORE, _BEFORE)]
-    return _estimated(tree, pilots, x, merged(cast), _ITERATE)
-
-
 class Shift(NamedTuple):
-    """In bits: the most by which any variable's unit grows and shrinks, and the change of the objective's."""
+    """How one scaling differs from another, in bits."""
 
+    # The most by which any variable's unit grows.
     grown: float
+    # The most by which any variable's unit shrinks.
     shrunk: float
+    # How much the objective's unit grows.
     objective: float
 
     @property
     def down(self) -> float:
+        """The most by which any unit shrinks, the objective's included."""
         return max(self.shrunk, -self.objective)
 
     @property
     def either_way(self) -> float:
+        """The most by which any unit changes."""
         return max(self.grown, self.shrunk, abs(self.objective))
 
 
 def shift(old: Scaling | None, new: Scaling | None) -> Shift:
-    def of(scaling: Scaling | None) -> tuple[Array, float]:
-        if scaling is None:
-            return np.zeros(1), 0.0
-        return bits(join([own.variables for own in scaling.models], float)), float(bits(scaling.objective))
-
-    (before, objective_before), (after, objective_after) = of(old), of(new)
-    return Shift(float((after - before).max()), float((before - after).max()), objective_after - objective_before)
-
-
-def _start_votes(start: Array, stated: Array | None) -> Votes:
-    columns = np.arange(len(start))
-    cast = [size_is(columns, bits(start), _START, _BELOW_START)]
-    return merged(cast if stated is None else [*cast, size_is(columns, bits(stated), _STATED, _STATED)])
+    """Return how the new scaling differs from the old."""
+    old_variables, old_objective = _in_bits(old)
+    new_variables, new_objective = _in_bits(new)
+    return Shift(
+        grown=float((new_variables - old_variables).max()),
+        shrunk=float((old_variables - new_variables).max()),
+        objective=new_objective - old_objective,
+    )
 
 
-def _ballot(node: Node, pilot: _Pilot, more: list[Votes], trust: float) -> _Ballot:
-    variables = np.arange(pilot.network.n)
-    least = bits(np.maximum(np.maximum(pilot.lower, -pilot.upper), 0.0))
-    most = bits(np.maximum(-pilot.lower, pilot.upper))
-    integer = variables[node.source.leaves.integer]
-    cast = [
-        pilot.network.votes(trust),
-        *more,
-        size_is(variables, least, 0.0, LAW),
-        size_is(variables, most, LAW, 0.0),
-        size_is(integer, 0.0, HINT, LAW),
-        *(laws.matrix_law(index[None]) for index in node.source.leaves.x.symmetric() if (index >= 0).all()),
-    ]
-    return _Ballot(merged(cast), pilot.network.count, node.first, int(pilot.network.values[0]), pilot.sums)
-
-
-def _counted(tree: Tree, ballots: list[_Ballot], on_variables: Votes, is_generous: bool) -> list[Array]:
-    """Return the estimates for each ballot's unknowns. Together they vote on the objective and on the coupling."""
-    columns = np.unique(join([ballot.variables for ballot in ballots]))
-    firsts = len(columns) + offsets([ballot.unknowns - len(ballot.variables) for ballot in ballots])
-    numbers = [
-        np.append(np.searchsorted(columns, ballot.variables), np.arange(first, end))
-        for ballot, first, end in zip(ballots, firsts, firsts[1:])
-    ]
-    place = np.full(tree.size, -1)
-    place[columns] = np.arange(len(columns))
-    cast = [ballot.votes.renumbered(own) for ballot, own in zip(ballots, numbers)]
-    cast.append(on_variables.only(place[on_variables.cols] >= 0).renumbered(place))
-    # An unknown on which nothing votes is zero or constant, and has no size.
-    has_size = np.bincount(merged(cast).cols, minlength=firsts[-1]) > 0
-    objectives = np.array([own[ballot.objective] for ballot, own in zip(ballots, numbers)])
-    objectives = objectives[has_size[objectives]]
-    count = int(firsts[-1]) + 1
-    cast.append(votes([(objectives, 1.0), (0 * objectives + count - 1, -1.0)], 0.0, HINT * ABOVE, HINT / 2))
-    if tree.coupling is not None:
-        sums = [own[ballot.sums] for ballot, own in zip(ballots, numbers)]
-        terms, copies = _coupling_terms(tree, tree.size + offsets(_sum_counts(tree)))
-        cast += _coupling_votes(tree, terms._replace(cols=join([place, *sums])[terms.cols]), copies, has_size, count)
-        count += len(terms.constants)
-    estimated = estimate(merged(cast).generous() if is_generous else merged(cast), count)
-    return [estimated[own] for own in numbers]
-
-
-def _coupling_votes(tree: Tree, terms: Terms, copies: Array, has_size: Array, first: int) -> list[Votes]:
-    assert tree.coupling is not None
-    count = len(terms.constants)
-    weights = np.where(tree.coupling.unequal, EVIDENCE / 2, EVIDENCE)
-    below = weights * weight_below(np.bincount(terms.rows, minlength=count) + 1)
-    parts = [(terms.cols, 1.0), (first + terms.rows, -1.0)]
-    on_terms = votes(parts, bits(terms.coefficients), (ABOVE * weights)[terms.rows], below[terms.rows])
-    # The copies of a block tend to pull the same way, and so they share the constant.
-    shares = bits(terms.constants / np.maximum(np.bincount(terms.rows, copies, count), 1))
-    may_be_loose = tree.coupling.unequal & (terms.constants < 0)
-    on_constants = size_is(first + np.arange(count), shares, weights, np.where(may_be_loose, HINT, ABOVE))
-    return [on_terms.only(has_size[terms.cols]), on_constants]
-
-
-def _variable_units(node: Node, sizes: Array, is_coupled: bool) -> Array:
-    """The entries of one variable share a unit if they can, so that its simplex or its ball stays one.
-
-    A unit that is too small by chance holds a trust region back. But the penalties on coupled blocks need each entry's.
-    """
-    leaves = node.source.leaves
-    sizes = sizes.copy()
-    for span in (span for span in leaves.x.spans.values() if span.stop > span.start):
-        middle = np.median(sizes[span])
-        if largest(sizes[span] - middle) <= _ALIKE:
-            sizes[span] = middle
-        elif span.stop - span.start > _FEW and not is_coupled:
-            usual = np.quantile(sizes[span], 0.75)
-            is_usual = (sizes[span] >= usual - _SCATTER) & (sizes[span] <= usual + _SCATTER / 2)
-            sizes[span] = np.where(is_usual, usual, sizes[span])
-    units = power_of_two(sizes)
-    for index in leaves.x.symmetric():
-        roots = power_of_two(sizes[index.diagonal()] / 2)
-        units[index[index >= 0]] = np.outer(roots, roots)[index >= 0]
-    return np.where(leaves.integer, 1.0, units)
-
-
-def _voted(
-    tree: Tree, pilots: list[_Pilot], more: list[list[Votes]], on_variables: Votes, trust: float, is_generous: bool
-) -> list[Array]:
-    def own() -> dict[int, _Ballot]:
-        return {
-            pilot.number: _ballot(tree.nodes[pilot.number], pilot, cast, trust) for pilot, cast in zip(pilots, more)
-        }
-
-    ballots = _in_order(tree.ranks.to_leader(own))
-    return tree.ranks.lead(lambda: _counted(tree, ballots, on_variables, is_generous))
-
-
-def _in_order(shares: list[dict[int, T]]) -> list[T]:
-    """Return what the ranks have for each node."""
-    by_number = {number: item for share in shares for number, item in share.items()}
-    return [by_number[number] for number in sorted(by_number)]
-
-
-def _estimated(
-    tree: Tree, pilots: list[_Pilot], point: Array, on_variables: Votes, trust: float, is_generous: bool = False
-) -> Scaling | None:
-    ranks = tree.ranks
-    estimates = _voted(tree, pilots, [[] for _ in pilots], on_variables, trust, is_generous)
-    if ranks.any(any(pilot.network.has_blind_inputs for pilot in pilots)):
-        # What moves with the guess rests on nothing else, and is found by trial.
-        moved = _voted(
-            tree, pilots, [pilot.network.other_guesses() for pilot in pilots], on_variables, trust, is_generous
-        )
-        is_guessed = [np.abs(one - other) > _GUESSED for one, other in zip(estimates, moved)]
-        tried = ranks.agree(
-            lambda: [own.network.tried(estimates[own.number], is_guessed[own.number]) for own in pilots]
-        )
-        estimates = (
-            _voted(tree, pilots, tried, on_variables, trust, is_generous) if ranks.any(any(tried)) else estimates
-        )
-    is_coupled = tree.coupling is not None
-    variables = [_variable_units(node, own[: len(node.first)], is_coupled) for node, own in zip(tree.nodes, estimates)]
-
-    def outcomes_for(variables: list[Array]) -> tuple[list[_Outcome], Array]:
-        def outcome(pilot: _Pilot) -> _Outcome:
-            network, number = pilot.network, pilot.number
-            sizes = network.propagated(np.append(bits(variables[number]), estimates[number][network.n :]), trust)
-            rows = join([network.values[1:], *(inputs for _, inputs in network.arguments())])
-            return _Outcome(pilot.theta, sizes[network.values[0]], sizes[rows], sizes[pilot.sums])
-
-        outcomes = _in_order(ranks.gather(lambda: {pilot.number: outcome(pilot) for pilot in pilots}))
-        return outcomes, _coupling_sizes(tree, variables, outcomes)
-
-    if largest(bits(join(variables, float))) <= _NEAR_ONE:
-        outcomes, coupling = outcomes_for([np.ones(len(own)) for own in variables])
-        objectives = np.array([own.objective for own in outcomes])
-        objectives -= np.clip(objectives, 0.0, bits(LARGE_OBJECTIVE))
-        rows = join([objectives, *(own.rows for own in outcomes), coupling], float)
-        if largest(rows[np.isfinite(rows)]) <= _ROWS_NEAR_ONE:
-            return None
-    outcomes, coupling = outcomes_for(variables)
-    objective = max(own.objective for own in outcomes)
-    unit = float(power_of_two(np.array(objective)))
-    parts = zip(tree.nodes, variables, outcomes)
-    models = [ModelScaling(units, unit, own.theta, point[node.first], trust) for node, units, own in parts]
-    return Scaling(models, power_of_two(coupling))
-
-
-def _coupling_sizes(tree: Tree, variables: list[Array], outcomes: list[_Outcome]) -> Array:
-    if tree.coupling is None:
-        return np.zeros(0)
-    terms, _ = _coupling_terms(tree, tree.size + offsets(_sum_counts(tree)))
-    sizes = join([bits(tree.spread(variables, 1.0)), *(own.sums for own in outcomes)], float)
-    return largest_of(terms.rows, bits(terms.coefficients) + sizes[terms.cols], len(terms.constants))
+def _in_bits(scaling: Scaling | None) -> tuple[Array, float]:
+    """Return the binary logarithms of the variables' units and of the objective's."""
+    if scaling is None:
+        return np.zeros(1), 0.0
+    variable_units = join([model.variables for model in scaling.models], float)
+    return bits(variable_units), float(bits(scaling.objective))

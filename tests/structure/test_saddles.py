@@ -141,8 +141,10 @@ def test_the_barrier_method_leaves_an_inflection(stage):
 
 def test_a_strict_minimum_costs_one_factorisation_and_no_trial(monkeypatch):
     shifts = []
-    is_definite = saddles._Stiffened.is_definite
-    monkeypatch.setattr(saddles._Stiffened, "is_definite", lambda *own: shifts.append(own[1]) or is_definite(*own))
+    is_definite = saddles._StiffenedHessian.is_definite
+    monkeypatch.setattr(
+        saddles._StiffenedHessian, "is_definite", lambda *own: shifts.append(own[1]) or is_definite(*own)
+    )
     monkeypatch.setattr(saddles.Linearization, "lagrangian_change", pytest.fail)
     x = cp.Variable(2, value=[1.0, 0.5])
     assert scp.Problem(cp.Minimize(x[1]), [cp.sum_squares(x) == 4]).solve().value == pytest.approx(-2)
