@@ -1,4 +1,4 @@
-"""Turns a block or scenario that cannot be solved into the end of a run."""
+"""Turns a block or scenario that cannot be solved into the end of a run, with a status in place of an exception."""
 
 from collections.abc import Callable
 from typing import Any, Generic
@@ -10,7 +10,8 @@ from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible, BlockLocallyInfeasible, BlockUnbounded
 
-_STATUSES = {
+# The failures that say something about the problem. Any other is the solver's.
+_CLAIMS = {
     BlockInfeasible: Claim.INFEASIBLE,
     BlockLocallyInfeasible: Claim.LOCALLY_INFEASIBLE,
     BlockUnbounded: Claim.UNBOUNDED,
@@ -18,14 +19,20 @@ _STATUSES = {
 
 
 def cause_of(failure: BlockFailure) -> tuple[Status | Claim, str]:
-    # The same words, whichever rank holds the block.
-    return _STATUSES.get(type(failure), Status.SOLVER_ERROR), str(failure).split(f"{type(failure).__name__}: ")[-1]
+    """Return the status and the message with which a block's failure ends a run."""
+    kind = type(failure)
+    # A failure from another rank has a prefix. Without it the words are the same, whichever rank holds the block.
+    message = str(failure).split(f"{kind.__name__}: ")[-1]
+    return _CLAIMS.get(kind, Status.SOLVER_ERROR), message
 
 
 class Guarded(Generic[B, State]):
-    """A decomposition method, as the driver runs it. Its start may take as long as a step. `last` is its latest report.
+    """A decomposition method as the driver runs it: where a block fails, it returns a report that ends the run.
 
-    If the method's way of solving blocks can mislead a solver, `second_look` finds the true cause of a failure.
+    `last` is the method's latest report. The state is None if the run ended before the method had one.
+
+    If the method's way of solving blocks can mislead a solver, give a `second_look`. It gets the blocks and the latest
+    report after a failure, and returns the final report, with the true cause.
     """
 
     def __init__(
@@ -34,32 +41,38 @@ class Guarded(Generic[B, State]):
         self.method = method
         self._second_look = second_look
 
-    def _begun(self, blocks: B, begin: Callable[[], tuple[Any, Report]]) -> tuple[Any, Report]:
-        self.last, state = nowhere(blocks.start), None
-        try:
-            with blocks.engine.limits.checking():
-                state, self.last = begin()
-        except BlockFailure as failure:
-            return None, self._failed(blocks, failure)
-        except (OutOfTime, KeyboardInterrupt) as cause:
-            return None, ended(self.last, *cut_short(cause, blocks.engine.limits))
-        return state, self.last
+    def start(self, blocks: B) -> tuple[State | None, Report]:
+        return self._begin(blocks, lambda: self.method.start(blocks))
 
-    def start(self, blocks: B) -> tuple[Any, Report]:
-        return self._begun(blocks, lambda: self.method.start(blocks))
-
-    def resume(self, blocks: B, saved: Any, last: Report) -> tuple[Any, Report]:
-        return self._begun(blocks, lambda: (self.method.resume(blocks, saved), last))
-
-    def save(self, blocks: B, state: Any) -> Any:
-        return self.method.save(blocks, state)
-
-    def step(self, blocks: B, state: Any) -> tuple[Any, Report]:
+    def step(self, blocks: B, state: State) -> tuple[State, Report]:
         try:
             state, self.last = self.method.step(blocks, state)
         except BlockFailure as failure:
-            return state, self._failed(blocks, failure)
+            return state, self._final_report(blocks, failure)
         return state, self.last
 
-    def _failed(self, blocks: B, failure: BlockFailure) -> Report:
-        return self._second_look(blocks, self.last) if self._second_look else ended(self.last, *cause_of(failure))
+    def save(self, blocks: B, state: State) -> Any:
+        return self.method.save(blocks, state)
+
+    def resume(self, blocks: B, saved: Any, last: Report) -> tuple[State | None, Report]:
+        return self._begin(blocks, lambda: (self.method.resume(blocks, saved), last))
+
+    def _begin(self, blocks: B, first_state: Callable[[], tuple[State, Report]]) -> tuple[State | None, Report]:
+        """Start or resume. That may take as long as a step, so the time limit and interrupts apply to it too."""
+        limits = blocks.engine.limits
+        self.last = nowhere(blocks.start)
+        try:
+            with limits.checking():
+                state, self.last = first_state()
+        except BlockFailure as failure:
+            return None, self._final_report(blocks, failure)
+        except (OutOfTime, KeyboardInterrupt) as cause:
+            status, message = cut_short(cause, limits)
+            return None, ended(self.last, status, message)
+        return state, self.last
+
+    def _final_report(self, blocks: B, failure: BlockFailure) -> Report:
+        if self._second_look is not None:
+            return self._second_look(blocks, self.last)
+        status, message = cause_of(failure)
+        return ended(self.last, status, message)

@@ -1,14 +1,29 @@
 """Path-following with Newton steps on the smoothed dual: chapter 9 of Tran Dinh's thesis.
 
-    t+ = (1 - sigma) t,    y+ = y - g''(y; t+)^-1 g'(y; t+)
+`central_path` defines the dual g(y; t), which is maximised here and minimised in the thesis. An iteration solves the
+blocks once, at the y and t that the one before has planned, and then plans
 
-``step_rule="short"`` is Algorithm 9.2.2 after the damped steps of Algorithm 9.2.3, or with ``inexact=False``
-Algorithm 9.3.1. Its sigma is of the order of one over the root of the barrier's degree. The default adds the path's
-tangent to the step, and takes a sigma between 0.35 and 0.95: the largest for which the scalar inequalities'
-multipliers stay positive to first order. One iteration solves the blocks once. A step at a fixed t that fails to
-raise the dual is shortened in the next.
+    y+ = y - length * g''(y; t)^-1 g'(y; t),    t+ = (1 - sigma) t
 
-The answer is the blocks' minimiser moved by its response to the Newton step, which meets the coupling exactly.
+``step_rule="short"`` is Algorithm 9.2.2, or with ``inexact=False`` Algorithm 9.3.1. It has two phases:
+
+    Phase 1, until the Newton decrement is at most beta:   sigma = 0, and the damped length (9.2.37)
+    Phase 2:   length = 1, and sigma = Delta / (sqrt(nu) + (sqrt(nu) + 1) Delta)                (9.3.5)
+
+The blocks must be convex, with a self-concordant barrier for each of their cones. nu is the sum of their degrees.
+
+Departures from the thesis, beside those of `central_path`:
+
+- The default, ``step_rule="long"``, is not in the thesis, which needs some sqrt(nu) iterations to halve t. It adds
+  the path's tangent to the step, and takes a sigma between 0.35 and 0.95: the largest for which the multipliers of the
+  scalar inequalities stay positive to first order. Far from the path it keeps t, and a step that then fails to raise
+  the dual is shortened in the next iteration.
+- The thesis's blocks have linear objectives. Here they may be quadratic.
+- An inexact solve is held to a Newton decrement, which the blocks have at hand, and not to the accuracy gamma t. The
+  short rule has delta = 0.01 in both phases, and stays in Phase 2 also once a Newton step has been feasible and exact.
+- A step at which a block cannot be solved is shortened, and a singular Hessian is shifted.
+- The answer is the blocks' minimiser moved by its response to the Newton step, which meets the coupling exactly.
+- The run stops on the unsmoothed duality gap, which gives the user a bound, and not on the size of t.
 """
 
 import math
@@ -16,37 +31,92 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from scpdecomp.arrays import Array, largest
 from scpdecomp.methods.protocol import CoupledMethod
+from scpdecomp.methods.separable.newton_direction import (
+    Direction,
+    StepLimits,
+    direction_at,
+    second_derivatives,
+    step_limits,
+)
 from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import require_choice, require_flag
 from scpdecomp.runtime.status import Status
-from scpdecomp.solvers.batched.pieces import BlockFailure, times
+from scpdecomp.solvers.batched.pieces import BlockFailure
 from scpdecomp.structure.coupled.blocks import CoupledBlocks
 from scpdecomp.structure.coupled.central_path import Path, Position
 
-_SHRINKS = np.array([0.0, 0.2, 0.35, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
-# The most that a slack may grow in a step, the decrement for each root of the degree up to which t falls, and the
-# least share by which it then does.
-_GROWTH, _WIDE, _LEAST_SHRINK = 0.9, 0.3, 0.35
-# The blocks' Newton decrement: in an exact solve, in an inexact one, and of all blocks together for short steps.
-_EXACT, _INEXACT, _SHORT_INEXACT = 1e-6, 0.25, 0.01
-# The radius of the neighbourhood and the largest move of the blocks in it, without and with inexact solves.
-_SHORT = {False: (0.095492, 0.113729), True: (0.089009, 0.067399)}
+# The defaults of `max_iters`. Short steps need many more.
+_LONG_STEP_ITERATIONS = 500
+_SHORT_STEP_ITERATIONS = 100_000
+
+# The Newton decrement of a piece that counts as solved exactly.
+_EXACT_ACCURACY = 1e-6
+# That of an inexact solve for long steps: within the region where Newton's method converges quadratically.
+_LONG_STEP_ACCURACY = 0.25
+# That of all pieces together for short steps: the thesis's delta.
+_SHORT_STEP_ACCURACY = 0.01
+
+# The radius beta of the path's neighbourhood, and the blocks' largest move Delta in it, from Lemma 9.2.3,
+_INEXACT_RADIUS = 0.089009
+_INEXACT_MOVE = 0.067399
+# and for exact solves from (9.3.3).
+_EXACT_RADIUS = 0.095492
+_EXACT_MOVE = 0.113729
+
+# A long step lowers t only if the decrement is at most one, or this multiple of the root of the degree.
+_WIDE_NEIGHBOURHOOD = 0.3
+# If the full Newton step is safe, t then falls by at least this fraction.
+_LEAST_SIGMA = 0.35
+# It falls no further than this fraction of the t at which the gap is checked next.
+_UNDERSHOOT = 0.5
+# A decrement above this, at a residual so many times within the tolerance, means that the coupling has no interior.
+_NO_INTERIOR_DECREMENT = 0.5
+_NO_INTERIOR_MARGIN = 10
+
+# A step at a fixed t must gain this fraction of what its slope promises: Armijo's condition.
+_SUFFICIENT_GAIN = 1e-4
+# The dual's relative error from rounding.
+_DUAL_ROUNDING = 1e-12
+# Its error from inexact solves, in multiples of t times the root of the degree.
+_DUAL_INEXACTNESS = 1e-4
+# A step that gains too little is shortened by a factor between these two.
+_LEAST_BACKTRACK = 0.1
+_LARGEST_BACKTRACK = 0.5
+# At this length a step is lost in rounding.
+_SHORTEST_STEP = 1e-14
+# A step at which a block cannot be solved is divided by this.
+_RETREAT = 4
+# Below this length, it is not the step that makes the block fail.
+_SHORTEST_RETREAT = 1e-2
+
+# After a check that finds the gap open, the next waits until t has fallen by this factor.
+_CHECK_AGAIN = 0.5
+# The run has stalled if the gap is open at this fraction of the t that should close it,
+_STALLED_T = 1e-6
+# unless the objective has fallen by this fraction of its size since the last check, as an unbounded one does.
+_STILL_FALLING = 0.25
+# The iterations between two looks for a certificate of infeasibility.
+_INFEASIBILITY_PERIOD = 8
+# A Newton step counts as exact if it leaves this fraction of the residual. With contradictory rows it leaves more.
+_EXACT_STEP = 1e-3
 
 
 class State(NamedTuple):
-    """The next iteration tries ``y + length * direction`` at t. `rise` is the dual's slope along the direction."""
+    """The last accepted position, and the step planned from it. The names of the fields are a checkpoint's keys."""
 
     path: Path
     position: Position
+    # The next iteration solves the blocks at ``position.y + length * direction`` and t.
     direction: Array
     length: float
     t: float
+    # The dual's slope along the Newton step.
     rise: float
     iterations: int = 0
+    # Whether a Newton step has led to a strictly feasible point that meets the coupling.
     centred: bool = False
     # The t and the objective at the last check of the gap.
     checked: float = math.inf
@@ -55,6 +125,8 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class PathNewton(CoupledMethod[State]):
+    """The method ``"path-newton"``."""
+
     step_rule: str = "long"
     inexact: bool = True
     tolerance: ClassVar[float] = 1e-6
@@ -65,141 +137,210 @@ class PathNewton(CoupledMethod[State]):
 
     @property
     def iterations(self) -> int:
-        return 500 if self.step_rule == "long" else 100_000
-
-    def _evaluate(self, path: Path, points: list[Array], y: Array, t: float) -> Position:
-        m, inexact = len(y), _INEXACT if self.step_rule == "long" else _SHORT_INEXACT / math.sqrt(path.blocks.n)
-        extra = m * (m + 1), lambda position: (path.own_drift(position), path.own_hessian(position))
-        return path.at(points, y, t, inexact if self.inexact else _EXACT, extra)
+        return _LONG_STEP_ITERATIONS if self.step_rule == "long" else _SHORT_STEP_ITERATIONS
 
     def start(self, blocks: CoupledBlocks) -> tuple[State, Report]:
         path = Path(blocks)
-        points, t = path.first()
-        position = self._evaluate(path, points, np.zeros(blocks.m), t)
-        return self._plan(blocks, State(path, position, position.y, 1.0, t, 0.0))
+        points, t = path.analytic_centres()
+        position = self._solve_blocks(path, points, np.zeros(blocks.m), t)
+        state = State(path=path, position=position, direction=np.zeros(blocks.m), length=1.0, t=t, rise=0.0)
+        return self._plan(blocks, state)
 
     def step(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
-        path, old, direction, length, t, rise = state[:6]
         state = state._replace(iterations=state.iterations + 1)
+        old = state.position
+        dy = state.length * state.direction
         try:
-            new = self._evaluate(path, path.predicted(old, length * direction, t), old.y + length * direction, t)
+            points = state.path.predicted_points(old, dy, state.t)
+            new = self._solve_blocks(state.path, points, old.y + dy, state.t)
         except BlockFailure:
-            if length < 1e-2:
+            if state.length < _SHORTEST_RETREAT:
                 raise
-            return state._replace(length=length / 4, t=old.t + (t - old.t) / 4), self._report(blocks, path, old, 0)
-        gain, noise = new.dual - old.dual, 1e-12 * abs(old.dual) + 1e-4 * t * self.inexact * math.sqrt(path.degree)
-        if t == old.t and self.step_rule == "long" and not gain >= 1e-4 * length * rise - noise:
-            shorter = length * min(max(length * rise / (2 * (length * rise - gain)), 0.1), 0.5)
-            report = self._report(blocks, path, old, new.block_steps)
-            if not shorter > 1e-14:
-                _stall(blocks, report, old)
-            return state._replace(length=shorter), report
+            return _retreat(blocks, state)
+
+        needs_line_search = self.step_rule == "long" and state.t == old.t
+        if needs_line_search and not self._gains_enough(state, new):
+            return _backtrack(blocks, state, new)
         return self._plan(blocks, state._replace(position=new))
 
     def save(self, blocks: CoupledBlocks, state: State) -> dict[str, Any]:
-        return state._asdict() | {"path": None, "position": state.position[:2]}
+        """Leave out the blocks' minimisers, which `resume` finds again from their y and t."""
+        return state._asdict() | {"path": None, "position": (state.position.y, state.position.t)}
 
     def resume(self, blocks: CoupledBlocks, saved: dict[str, Any]) -> State:
-        path, (y, t) = Path(blocks), saved["position"]
-        return State(**saved)._replace(path=path, position=self._evaluate(path, path.recovered(y, t), y, t))
+        path = Path(blocks)
+        y, t = saved["position"]
+        position = self._solve_blocks(path, path.recover(y, t), y, t)
+        return State(**saved)._replace(path=path, position=position)
 
-    def _report(self, blocks: CoupledBlocks, path: Path, at: Position, steps: float) -> Report:
-        return blocks.report(at.x, at.y, at.value, path.coupling_residual(at), t=at.t, block_steps=steps)
+    def _solve_blocks(self, path: Path, points: list[Array], y: Array, t: float) -> Position:
+        """Solve the blocks, and form the dual's gradient and Hessian: Steps 4 and 5 of Algorithm 9.2.2."""
+        if not self.inexact:
+            accuracy = _EXACT_ACCURACY
+        elif self.step_rule == "long":
+            accuracy = _LONG_STEP_ACCURACY
+        else:
+            accuracy = _SHORT_STEP_ACCURACY / math.sqrt(path.blocks.n)
+        return path.solve(points, y, t, accuracy, second_derivatives(path))
+
+    def _gains_enough(self, state: State, new: Position) -> bool:
+        """Whether a step at a fixed t has raised the dual as Armijo's condition asks, up to the dual's errors."""
+        old = state.position
+        noise = _DUAL_ROUNDING * abs(old.dual)
+        if self.inexact:
+            noise += _DUAL_INEXACTNESS * state.t * math.sqrt(state.path.degree)
+        return new.dual - old.dual >= _SUFFICIENT_GAIN * state.length * state.rise - noise
 
     def _plan(self, blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
-        path, at, m = state.path, state.position, blocks.m
-        diagonal, drift = path.slack_terms(at)
-        hessian = at.extra[m:].reshape(m, m) + np.diag(diagonal)
-        newton, tangent = at.t * _solve(hessian, np.column_stack([at.residual, -at.extra[:m] - drift])).T
-        rise = float(newton @ at.residual)
-        decrement = math.sqrt(max(rise, 0.0) / at.t)
-        if self.step_rule == "long" and decrement > 0.5 and (np.abs(at.residual) <= blocks.limits / 10).all():
-            # The coupling leaves no interior, so there is no centre to go to, and the multipliers would only grow.
-            newton, rise, decrement = 0 * newton, 0.0, 0.0
-        inside, length, shrink = _limits(path, at, newton, tangent)
-        if decrement > max(1.0, _WIDE * math.sqrt(path.degree)):
-            shrink = 0.0
-        elif length == 1:
-            shrink = max(shrink, _LEAST_SHRINK)
-        length = 1.0 if shrink else length
-        if self.step_rule == "short":
-            radius, move = _SHORT[self.inexact]
-            root, following = math.sqrt(path.degree), state.centred or decrement <= radius
-            shrink, length = following * move / (root + (root + 1) * move), 1 if following else _damped(decrement, self)
-            inside, tangent = inside and following, 0 * tangent
+        """Check an accepted position, and plan the next y and t: Steps 1, 6 and 3 of Algorithm 9.2.2."""
+        position = state.position
+        direction = direction_at(state.path, position)
+        if self.step_rule == "long" and _lacks_interior(blocks, position, direction):
+            # There is no centre to go to, and the multipliers would only grow.
+            direction = direction._replace(newton=0 * direction.newton, slope=0.0, decrement=0.0)
 
-        report = self._report(blocks, path, at, at.block_steps)
-        report.details["decrement"] = decrement
-        wanted = blocks.tol * blocks.size(at.value) / path.degree
-        if inside and at.t <= min(wanted, state.checked / 2):
-            report = blocks.assess(path.moved(at, newton), at.y + newton, path.nearby_bound(at), **report.details)
-            is_falling = report.value < state.value - blocks.size(report.value) / 4
-            state = state._replace(checked=at.t, value=report.value)
-            if report.status is None and not blocks.is_unbounded(report) and at.t < 1e-6 * wanted and not is_falling:
-                _stall(blocks, report, at)
-        if report.status is None and state.iterations % 8 == 7:
-            blocks.refute(report, [newton, at.y] * (not report.feasible and not state.centred))
+        limits = step_limits(state.path, position, direction)
         if self.step_rule == "long":
-            goal = min(wanted, state.checked / 2)
-            shrink = min(shrink, 1 - 0.5 * goal / at.t) if at.t > goal else 0.0
-        exact = largest(at.residual - hessian @ newton / at.t) <= 1e-3 * largest(at.residual) + largest(blocks.limits)
-        return state._replace(
-            direction=newton + shrink * tangent,
-            length=length,
-            t=(1 - shrink) * at.t,
-            rise=rise,
-            centred=state.centred or (inside and exact),
-        ), report
+            step = _long_step(state.path, direction, limits)
+        else:
+            step = _short_step(state, direction, limits, self.inexact)
+            direction = direction._replace(tangent=0 * direction.tangent)
+
+        state, report = _check(blocks, state, direction, step.stays_inside)
+        sigma = step.sigma
+        if self.step_rule == "long":
+            check_t = _next_check_t(blocks, state)
+            sigma = min(sigma, 1 - _UNDERSHOOT * check_t / position.t) if position.t > check_t else 0.0
+
+        state = state._replace(
+            direction=direction.newton + sigma * direction.tangent,
+            length=step.length,
+            t=(1 - sigma) * position.t,
+            rise=direction.slope,
+            centred=state.centred or (step.stays_inside and _is_exact(blocks, position, direction)),
+        )
+        return state, report
 
 
-def _damped(decrement: float, method: PathNewton) -> float:
-    """The step length of Algorithm 9.2.3, which is ``1 / (1 + decrement)`` for exact solves."""
-    error = _SHORT_INEXACT * method.inexact
-    root = math.sqrt((1 - error) ** 2 * decrement**2 - 4 * error * decrement)
-    return ((1 - error) * decrement - 2 * error + root) / (2 * decrement * (1 + decrement))
+# The two step rules. Each narrows the limits of a direction to the step that is taken.
 
 
-def _stall(blocks: CoupledBlocks, report: Report, at: Position) -> None:
-    blocks.refute(report, [at.y, at.residual] * (not report.feasible))
+def _short_step(state: State, direction: Direction, limits: StepLimits, inexact: bool) -> StepLimits:
+    """Return the thesis's step. In Phase 1 it does not count as staying inside, so the gap is not checked."""
+    radius = _INEXACT_RADIUS if inexact else _EXACT_RADIUS
+    is_phase_two = state.centred or direction.decrement <= radius
+    if not is_phase_two:
+        delta = _SHORT_STEP_ACCURACY if inexact else 0.0
+        return StepLimits(stays_inside=False, length=_damped_length(direction.decrement, delta), sigma=0.0)
+
+    move = _INEXACT_MOVE if inexact else _EXACT_MOVE
+    root = math.sqrt(state.path.degree)
+    return limits._replace(length=1.0, sigma=move / (root + (root + 1) * move))
+
+
+def _damped_length(decrement: float, delta: float) -> float:
+    """Return the step length (9.2.37) of Algorithm 9.2.3, which is ``1 / (1 + decrement)`` for exact solves."""
+    root = math.sqrt((1 - delta) ** 2 * decrement**2 - 4 * delta * decrement)
+    return ((1 - delta) * decrement - 2 * delta + root) / (2 * decrement * (1 + decrement))
+
+
+def _long_step(path: Path, direction: Direction, limits: StepLimits) -> StepLimits:
+    """Return a full step that lowers t, or else the longest safe step at the same t."""
+    is_far = direction.decrement > max(1.0, _WIDE_NEIGHBOURHOOD * math.sqrt(path.degree))
+    if is_far:
+        return limits._replace(sigma=0.0)
+    if limits.length == 1:
+        return limits._replace(sigma=max(limits.sigma, _LEAST_SIGMA))
+    if limits.sigma:
+        return limits._replace(length=1.0)
+    return limits
+
+
+def _lacks_interior(blocks: CoupledBlocks, position: Position, direction: Direction) -> bool:
+    """Whether the Newton step is long although the coupling holds, as when it holds only on the blocks' boundary."""
+    if direction.decrement > _NO_INTERIOR_DECREMENT:
+        return bool((np.abs(position.residual) <= blocks.limits / _NO_INTERIOR_MARGIN).all())
+    return False
+
+
+def _is_exact(blocks: CoupledBlocks, position: Position, direction: Direction) -> bool:
+    """Whether the Newton step removes the residual, to first order."""
+    remainder = position.residual - direction.hessian @ direction.newton / position.t
+    return largest(remainder) <= _EXACT_STEP * largest(position.residual) + largest(blocks.limits)
+
+
+# Steps that fail. The position stays, and the next iteration tries a shorter step.
+
+
+def _retreat(blocks: CoupledBlocks, state: State) -> tuple[State, Report]:
+    """Shorten a step at which a block could not be solved, in both y and t."""
+    old_t = state.position.t
+    state = state._replace(length=state.length / _RETREAT, t=old_t + (state.t - old_t) / _RETREAT)
+    return state, _report(blocks, state, block_steps=0)
+
+
+def _backtrack(blocks: CoupledBlocks, state: State, rejected: Position) -> tuple[State, Report]:
+    """Shorten a step that gained too little, to the top of the parabola through what is known of the dual."""
+    gain = rejected.dual - state.position.dual
+    promised = state.length * state.rise
+    top = promised / (2 * (promised - gain))
+    length = state.length * min(max(top, _LEAST_BACKTRACK), _LARGEST_BACKTRACK)
+    report = _report(blocks, state, rejected.block_steps)
+    if math.isnan(length) or length <= _SHORTEST_STEP:
+        _give_up(blocks, report, state.position)
+    return state._replace(length=length), report
+
+
+# Reports, and the end of a run.
+
+
+def _report(blocks: CoupledBlocks, state: State, block_steps: float) -> Report:
+    position = state.position
+    residual = state.path.coupling_residual(position)
+    return blocks.report(position.x, position.y, position.value, residual, t=position.t, block_steps=block_steps)
+
+
+def _final_t(blocks: CoupledBlocks, state: State) -> float:
+    """Return the t that should close the gap, which on the central path is at most t times the degree."""
+    return blocks.tol * blocks.size(state.position.value) / state.path.degree
+
+
+def _next_check_t(blocks: CoupledBlocks, state: State) -> float:
+    """Return the t from which the gap is checked next."""
+    return min(_final_t(blocks, state), _CHECK_AGAIN * state.checked)
+
+
+def _check(blocks: CoupledBlocks, state: State, direction: Direction, stays_inside: bool) -> tuple[State, Report]:
+    """Report the position, and when it is time check it for optimality and the problem for infeasibility."""
+    position = state.position
+    report = _report(blocks, state, position.block_steps)
+    report.details["decrement"] = direction.decrement
+    if stays_inside and position.t <= _next_check_t(blocks, state):
+        report = _check_gap(blocks, state, direction.newton, report.details)
+        state = state._replace(checked=position.t, value=report.value)
+    if report.status is None and (state.iterations + 1) % _INFEASIBILITY_PERIOD == 0:
+        may_be_infeasible = not report.feasible and not state.centred
+        blocks.refute(report, [direction.newton, position.y] if may_be_infeasible else [])
+    return state, report
+
+
+def _check_gap(blocks: CoupledBlocks, state: State, newton: Array, details: dict[str, float]) -> Report:
+    """Assess the point that the Newton step leads to, and give up if a much smaller t has not closed the gap."""
+    path = state.path
+    position = state.position
+    x = path.predicted_x(position, newton)
+    report = blocks.assess(x, position.y + newton, path.nearby_bound(position), **details)
+    if report.status is not None or blocks.is_unbounded(report):
+        return report
+    is_falling = report.value < state.value - _STILL_FALLING * blocks.size(report.value)
+    if position.t < _STALLED_T * _final_t(blocks, state) and not is_falling:
+        _give_up(blocks, report, position)
+    return report
+
+
+def _give_up(blocks: CoupledBlocks, report: Report, position: Position) -> None:
+    """End the run: as infeasible or unbounded if that can be shown, and otherwise as stalled."""
+    blocks.refute(report, [] if report.feasible else [position.y, position.residual])
     if report.status is None:
-        report.status, report.message = Status.STALLED, "Rounding keeps the path from being followed any further."
-
-
-def _solve(hessian: Array, right: Array) -> Array:
-    """Redundant rows make the Hessian singular, so it is shifted a little and the answer refined."""
-    if not len(hessian):
-        return right
-    scale = np.diag(hessian) + (np.diag(hessian) <= 0)
-    for shift in 10.0 ** np.arange(-13, 1, 2):
-        try:
-            factor = cho_factor(hessian + np.diag(shift * scale), overwrite_a=True, check_finite=False)
-            break
-        except LinAlgError:
-            continue
-    answer = cho_solve(factor, right, check_finite=False)
-    return answer + cho_solve(factor, right - hessian @ answer, check_finite=False)
-
-
-def _limits(path: Path, at: Position, newton: Array, tangent: Array) -> tuple[bool, float, float]:
-    """Return whether the Newton step's response is feasible, its longest safe length, and how far t may fall with it.
-
-    A scalar slack that grows by a share d has a multiplier that falls by about as much.
-    """
-
-    def own() -> list[Array]:
-        centring, following = [path.slack_growth(at, newton, 0.0)], [path.slack_growth(at, tangent, 1.0)]
-        outside = (centring[0] <= -1).any()
-        parts = zip(path.barriers, at.centres, path.changes(at, newton), path.changes(at, tangent), at.drift)
-        for barrier, centre, to_centre, along, drift in parts:
-            s, k = barrier.slack(centre.u), barrier.cones.scalars
-            moves = [-times(barrier.dense.G, change) for change in (centre.step + to_centre, along - drift)]
-            outside |= not barrier.cones.inside(s + moves[0]).all()
-            centring.append((moves[0][:, :k] / s[:, :k]).ravel())
-            following.append((moves[1][:, :k] / s[:, :k]).ravel())
-        first, second = np.concatenate(centring), np.concatenate(following)
-        growths = [(first + shrink * second).max(initial=-1.0) / (1 - shrink) for shrink in _SHRINKS]
-        return [np.array([outside, *growths])]
-
-    outside, *growths = path.blocks.max(1 + len(_SHRINKS), own)
-    safe = _SHRINKS[np.array(growths) <= _GROWTH]
-    return not outside, _GROWTH / max(growths[0], _GROWTH), float(safe[-1]) if len(safe) else 0.0
+        report.status = Status.STALLED
+        report.message = "Rounding keeps the path from being followed any further."
