@@ -338,7 +338,7 @@ class Tracker:
         if optimality.loose <= self._context.tol:
             judged = self._judged(point, optimality.loose)
             if judged.status is Status.CONVERGED:
-                ending = _Ending(Status.CONVERGED, judged.message)
+                ending = _Ending(judged.status, judged.message)
         return self._stored_result(point, ending, optimality, failed=False)
 
     def _optimality(self, point: Point) -> Optimality:

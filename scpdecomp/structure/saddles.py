@@ -46,6 +46,8 @@ _INVERSE_ITERATIONS = 25
 _FLAT_ITERATIONS = 2
 # A flat direction grows by about the shift's reciprocal in an iteration. It must reach this share of that.
 _FLAT_GROWTH = 0.1
+# A method stops a little short of an inflection. So a curvature below this, in the objective's unit, is flat too.
+_NEARLY_FLAT = 0.03
 # The inward direction leaves each weak constraint at a random rate in this range, which breaks symmetry.
 _INWARD_RATES = (0.5, 1.0)
 # The steps that are tried along a direction, as shares of the variables' sizes.
@@ -324,7 +326,8 @@ class Escape:
         direction = self._rng.standard_normal(len(self._sizes))
         for _ in range(_INVERSE_ITERATIONS if has_negative_curvature else _FLAT_ITERATIONS):
             direction = matrix.solve(direction / np.linalg.norm(direction))
-        is_flat = np.linalg.norm(direction) * least_shift > _FLAT_GROWTH
+        growth = np.linalg.norm(direction)
+        is_flat = growth * least_shift > _FLAT_GROWTH or growth * _NEARLY_FLAT > 1
         return direction if has_negative_curvature or is_flat else None
 
     def _curved_change(self, x: Array, step: Array) -> float:

@@ -33,6 +33,12 @@ def inflection():
     return scp.Problem(cp.Minimize(x * x * x)), -8.0
 
 
+def towards_an_inflection():
+    """Newton's steps halve the distance to it, and never pass it."""
+    x = cp.Variable(value=0.3, bounds=[-2, 2])
+    return scp.Problem(cp.Minimize(x * x * x)), -8.0
+
+
 def factors():
     data = np.outer([1.0, 2.0, 3.0], [2.0, 1.0])
     W, H = at_zero(3, 1, nonneg=True), at_zero(1, 2, nonneg=True)
@@ -85,6 +91,7 @@ CASES = [
     top_of_a_circle,
     box_without_volume,
     inflection,
+    towards_an_inflection,
     factors,
     mixed_state,
     centre_of_a_sphere,
