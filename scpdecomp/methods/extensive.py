@@ -29,5 +29,5 @@ class Extensive(DecompositionMethod[ExtensiveForm, None]):
         answer, report = blocks.solve(_GAP_SHARE * blocks.tol)
         status, message = claim_of(answer, report, report.size, blocks.tol, blocks.engine.limits)
         if status is Claim.INFEASIBLE:
-            message = blocks.blame()
+            message = blocks.explain_infeasibility()
         return None, ended(report, status, message)

@@ -54,7 +54,7 @@ class CoupledMethod(DecompositionMethod[CoupledBlocks, State]):
     """A method that puts prices on the coupling."""
 
     # Without a firm proximal term, prices can be so extreme that a solver's word on a block needs a second look.
-    has_extreme_prices: ClassVar[bool] = True
+    has_extreme_multipliers: ClassVar[bool] = True
 
     def finish(self, blocks: CoupledBlocks, state: State, best: Report) -> Report:
         """Complete the best report of a run that has not converged: by default with the dual's bound."""

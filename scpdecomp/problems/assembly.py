@@ -235,7 +235,7 @@ class Assembly:
             count=member.count,
             first=first,
             stride=stride,
-            own=copies,
+            local_copies=copies,
             thetas=thetas.__getitem__,
             weights=member.weights_of(copies),
             pilot=partial(thetas.__getitem__, 0) if has_first_copy else None,

@@ -214,7 +214,7 @@ class Compiled:
         tol = options.tol or (_MATRIX_TOLERANCE if model.has_matrix_marks else TOLERANCE)
         return Context(model, solver, given, tol, options.feasibility, (options.seed, start))
 
-    def require_one_form(self, reference: Array, what: str, thetas: Array) -> None:
+    def require_same_compiled_form(self, reference: Array, what: str, thetas: Array) -> None:
         """Refuse rows of parameters that need another compiled form than the reference, which is bound."""
         if not len(self._built_in):
             return
@@ -246,7 +246,7 @@ class Compiled:
             count=1,
             first=first,
             stride=stride,
-            own=_ONLY_COPY,
+            local_copies=_ONLY_COPY,
             thetas=lambda _: thetas,
             weights=_UNIT_WEIGHT,
             pilot=lambda: theta,

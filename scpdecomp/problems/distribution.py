@@ -14,7 +14,7 @@ from scpdecomp.problems.member import Member
 from scpdecomp.solvers.batched.pieces import block_name
 from scpdecomp.solvers.recovery import Solver
 from scpdecomp.structure.tree import Node, Tree
-from scpdecomp.subproblem.blocks.share import LEAST_SHARE, Family, Share
+from scpdecomp.subproblem.blocks.share import LEAST_WEIGHT_SHARE, Family, Share
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.blocks.template import Template, template_of
 from scpdecomp.subproblem.model import Model
@@ -83,9 +83,9 @@ class Distribution:
         portions = []
         first_column = 0
         for member, node in zip(self._assembly.members, self._tree.nodes):
-            if len(node.own):
+            if len(node.local_copies):
                 ranks.task = f"block {member.number}" if ranks.size > 1 else ""
-                portion = self._portion(member, node, start[node.columns(node.own)], first_column)
+                portion = self._portion(member, node, start[node.columns(node.local_copies)], first_column)
                 portions.append(portion)
                 first_column += len(portion.start)
         ranks.task = ""
@@ -93,7 +93,7 @@ class Distribution:
 
     def _portion(self, member: Member, node: Node, given: Array, first_column: int) -> _Portion:
         """Set up this rank's copies of a block. `given` has a row with the start of each."""
-        copies = node.own
+        copies = node.local_copies
         family = self._family(member, node, first_column)
         template = family.template
         n = template.model.n
@@ -123,7 +123,7 @@ class Distribution:
         )
 
     def _family(self, member: Member, node: Node, first_column: int) -> Family:
-        copies = node.own
+        copies = node.local_copies
         thetas = node.thetas(slice(None))
         compiled = member.compiled
         template = self._template(member, compiled, thetas)
@@ -141,7 +141,7 @@ class Distribution:
             owners=np.column_stack([np.full(len(copies), member.number), copy_labels]),
             span=slice(first_column, first_column + len(copies) * stride),
             weights=member.weights_of(copies),
-            least_weight=LEAST_SHARE * mean_weight,
+            least_weight=LEAST_WEIGHT_SHARE * mean_weight,
             numbers=self._assembly.firsts[member.number] + copies,
             slots=self._assembly.slots(member, stride),
             pulled=member.proximal_block,
@@ -151,7 +151,7 @@ class Distribution:
         """Compile a block once for the copies with these parameters."""
         began = time.perf_counter()
         model = compiled.bind(thetas[0])
-        compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
+        compiled.require_same_compiled_form(thetas[0], f"Block {member.number}", thetas)
         template = template_of(model, member.sums)
         self.compiling += time.perf_counter() - began
         return template

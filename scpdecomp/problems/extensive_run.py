@@ -19,7 +19,7 @@ def extensive_round(
     tree: Tree,
     engine: Engine,
     start: Array,
-    blame: Callable[[], str],
+    explain_infeasibility: Callable[[], str],
     directory: Directory,
     shown: Vector,
     dual_units: Array | float,
@@ -30,7 +30,7 @@ def extensive_round(
     units = tree.units()
     return Round(
         method=Guarded(method),
-        context=ExtensiveForm(tree, engine, options, start, blame),
+        context=ExtensiveForm(tree, engine, options, start, explain_infeasibility),
         options=options,
         units=units,
         completed=lambda state, report: report,

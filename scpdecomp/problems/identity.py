@@ -54,7 +54,7 @@ def of_table(table: ScenarioTable | None) -> list[Any] | None:
     return [table.count, [rows for _, rows in table.arrays]]
 
 
-def first_loaded(
+def first_loaded_theta(
     table: ScenarioTable | None, is_owner: bool, gather: Callable[[Callable[[], Any]], list[Any]]
 ) -> Array | None:
     """Return the first scenario's parameters on all ranks, if they come from a function. Only its owner loads it."""

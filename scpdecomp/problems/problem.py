@@ -19,7 +19,7 @@ from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.problem_run import Plan, Run
 from scpdecomp.problems.scenarios import Scenarios, ScenarioTable
 from scpdecomp.problems.sharing import best_of, run_all
-from scpdecomp.problems.sizes import ScenarioScalings, laid_out, stated_sizes
+from scpdecomp.problems.sizes import ScenarioScalings, sizes_as_vector, stated_sizes
 from scpdecomp.problems.tracker import Tracker
 from scpdecomp.runtime.checkpoint import UNFINISHED
 from scpdecomp.runtime.fingerprint import Fingerprint
@@ -318,7 +318,7 @@ class Problem:
         if is_one_of_many:
             # A progress bar takes the place of the tables of iterations.
             common = dataclasses.replace(common, verbose=False)
-        stated = laid_out(sizes, variables) if sizes else None
+        stated = sizes_as_vector(sizes, variables) if sizes else None
         return Plan(name, configured, common, solver, call.limits, is_one_of_many, stated)
 
     def _open(
@@ -330,7 +330,7 @@ class Problem:
             return Fingerprint(model, identity.of_table(table))
 
         def loaded() -> Any:
-            return identity.first_loaded(table, call.ranks.rank == 0, call.ranks.gather)
+            return identity.first_loaded_theta(table, call.ranks.rank == 0, call.ranks.gather)
 
         call.open(path, method, options, fingerprint, loaded, starts=starts)
 

@@ -136,7 +136,7 @@ class Run:
     def _judged(self, model: Model) -> Outcome:
         plan = self.plan
         judge = Judge(self.compiled.tree(self.theta), self.given, plan.sizes, thorough=self.thorough)
-        judge.may_be_held_up = isinstance(plan.method, TrustRegion) and not model.has_matrix_marks
+        judge.depends_on_start = isinstance(plan.method, TrustRegion) and not model.has_matrix_marks
         first = self.scaling or partial(self.compiled.first_scaling, self.theta, self.given, plan.sizes)
         scaling = first() if self.checkpoint is None else self.checkpoint.scaling(first)
         at_once = self._solved_at_once(judge, scaling)

@@ -47,7 +47,7 @@ def checked_probabilities(probabilities: Any, count: int) -> Array:
 class Sampling:
     """The scenarios of one call, as the `Source` that the methods draw from.
 
-    `data` is a finite set of scenarios, or a `Sampler`. For a sampler, `whole` is a fixed sample that stands for the
+    `data` is a finite set of scenarios, or a `Sampler`. For a sampler, `all_cases` is a fixed sample that stands for the
     distribution. With `fresh`, that shares no draws with any that a method uses.
     """
 
@@ -106,7 +106,7 @@ class Sampling:
         return Cases(numbers=local_numbers, places=places, weights=weights[places], size=len(numbers), thetas=thetas)
 
     @cached_property
-    def whole(self) -> Cases:
+    def all_cases(self) -> Cases:
         """All scenarios with their probabilities, or the sample that stands for a distribution."""
         numbers = np.arange(len(self.probabilities))
         return self._cases(self.table, numbers, self.probabilities, keep=isinstance(self.scenarios, Scenarios))
@@ -120,7 +120,7 @@ class Sampling:
         if not self.is_finite:
             return self._from_sampler(stream, first, count)
         if spread and count >= self.table.count:
-            return self.whole
+            return self.all_cases
         uniform = np.random.default_rng([self._seed, stream, first]).random(count)
         total = self._cumulative[-1]
         if spread:

@@ -125,7 +125,8 @@ class Separable:
     def _loaded(self, ranks: Ranks) -> list[Any]:
         members = zip(self._assembly.members, self._assembly.firsts)
         return [
-            identity.first_loaded(own.table, first % ranks.size == ranks.rank, ranks.gather) for own, first in members
+            identity.first_loaded_theta(own.table, first % ranks.size == ranks.rank, ranks.gather)
+            for own, first in members
         ]
 
     def _solve(self, entry: Entry | None, options: Mapping[str, Any], call: Call, sizes: Sizes | None) -> Result:

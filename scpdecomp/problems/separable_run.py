@@ -19,7 +19,7 @@ from scpdecomp.problems.assembly import Assembly
 from scpdecomp.problems.call import COMMON_ARGUMENTS, TIMINGS, Call, observer, result_of
 from scpdecomp.problems.distribution import Distribution
 from scpdecomp.problems.extensive_run import extensive_round
-from scpdecomp.problems.sizes import Sizes, laid_out
+from scpdecomp.problems.sizes import Sizes, sizes_as_vector
 from scpdecomp.runtime.driver import Checkpointer, Report
 from scpdecomp.runtime.result import Iteration, Result
 from scpdecomp.runtime.verdict import Claim
@@ -107,7 +107,7 @@ class Run:
         tree = self._tree
         members = self._assembly.members
         start = tree.spread([member.start for member in members], np.nan)
-        stated = tree.spread([laid_out(sizes, member.leaves.x) for member in members], np.nan) if sizes else None
+        stated = tree.spread([sizes_as_vector(sizes, member.leaves.x) for member in members], np.nan) if sizes else None
         began = time.perf_counter()
         scaling = self._call.scaling(partial(first_scaling, tree, start, stated))
         self._seconds[0] += time.perf_counter() - began
@@ -161,9 +161,9 @@ class Run:
         method = self._configured(entry)
         options = call.options(method.tolerance, method.iterations)
         coupling = self._coupling(distribution)
-        is_asked = call.stated_options.tol is not None
+        has_user_tolerance = call.stated_options.tol is not None
         blocks = CoupledBlocks(
-            distribution.share, self._ranks, coupling, self._engine, options, distribution.start, is_asked
+            distribution.share, self._ranks, coupling, self._engine, options, distribution.start, has_user_tolerance
         )
 
         def completed(state: Any, report: Report) -> Report:
@@ -180,7 +180,7 @@ class Run:
             checkpointer = Checkpointer(call.checkpoint, "run", blocks.whole, blocks.own, entry.name)
         shown = Vector(assembly.single_variables() if options.callback else [])
         return Round(
-            method=Guarded(method, second_look if method.has_extreme_prices else None),
+            method=Guarded(method, second_look if method.has_extreme_multipliers else None),
             context=blocks,
             options=options,
             units=distribution.units,
@@ -196,22 +196,29 @@ class Run:
         self._seconds[0] += time.perf_counter() - began
         shown = Vector(self._assembly.single_variables())
         return extensive_round(
-            self._call, self._tree, self._engine, start, self._blame, self._assembly.directory(), shown, 1.0
+            self._call,
+            self._tree,
+            self._engine,
+            start,
+            self.explain_infeasibility,
+            self._assembly.directory(),
+            shown,
+            1.0,
         )
 
     def _require_linear(self) -> None:
         for member, node in zip(self._assembly.members, self._tree.nodes):
-            if len(node.own):
+            if len(node.local_copies):
                 thetas = node.thetas(slice(None))
                 model = member.compiled.bind(thetas[0])
-                member.compiled.require_one_form(thetas[0], f"Block {member.number}", thetas)
+                member.compiled.require_same_compiled_form(thetas[0], f"Block {member.number}", thetas)
                 if not template_of(model, member.sums).structure.is_linear:
                     raise ModelError(
                         f"Block {member.number} is not linear. "
                         "With integer variables, 'monolithic' needs linear blocks. Use method='sdm-gs-alm'."
                     )
 
-    def _blame(self) -> str:
+    def explain_infeasibility(self) -> str:
         found = infeasible_copy(self._tree, self._engine)
         if found is None:
             return "The coupling is infeasible: no point meets both it and the blocks."

@@ -11,7 +11,7 @@ from scpdecomp.problems.problem_run import Plan
 from scpdecomp.runtime import loading
 from scpdecomp.runtime.checkpoint import UNFINISHED, Checkpoint
 from scpdecomp.runtime.driver import INTERRUPTED
-from scpdecomp.runtime.ranks import Ranks, with_bar
+from scpdecomp.runtime.ranks import Ranks, with_progress_bar
 from scpdecomp.runtime.result import Result, packed
 from scpdecomp.runtime.status import Status
 
@@ -48,7 +48,7 @@ def run_all(
         return ranks.map(run, count, unit, verbose)
     results = _stored_results(checkpoint, plan)
     left = [number for number in range(ranks.rank, count, ranks.size) if number not in results]
-    pending = iter(with_bar(left, count - len(results), unit, verbose))
+    pending = iter(with_progress_bar(left, count - len(results), unit, verbose))
 
     def run_until_due() -> dict[int, Result]:
         new = {}

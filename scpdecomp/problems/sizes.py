@@ -39,7 +39,7 @@ def stated_sizes(scale: Any, variables: Sequence[cp.Variable]) -> Sizes | None:
     return sizes or None
 
 
-def laid_out(sizes: Sizes, vector: Vector) -> Array:
+def sizes_as_vector(sizes: Sizes, vector: Vector) -> Array:
     """Return the sizes as a vector of these variables, with NaN where there is none."""
     result = np.full(vector.size, np.nan)
     for variable in vector.leaves:

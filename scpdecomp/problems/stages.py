@@ -100,7 +100,7 @@ class Stages:
             count=1,
             first=np.arange(n),
             stride=np.zeros(n, np.intp),
-            own=np.zeros(1 if is_leader else 0, np.intp),
+            local_copies=np.zeros(1 if is_leader else 0, np.intp),
             thetas=lambda _: theta[None],
             weights=np.ones(1),
             pilot=(lambda: theta) if is_leader else None,
@@ -113,7 +113,7 @@ class Stages:
         first[self.own] = self.first.leaves.x.size + np.arange(len(self.own))
         stride = np.zeros(second.leaves.x.size, np.intp)
         stride[self.own] = len(self.own)
-        cases = source.whole
+        cases = source.all_cases
         pilot = source.pilot
         return Node(
             source=second,
@@ -121,7 +121,7 @@ class Stages:
             count=1 if is_sampled else cases.size,
             first=first,
             stride=stride,
-            own=cases.places[:0] if is_sampled else cases.places,
+            local_copies=cases.places[:0] if is_sampled else cases.places,
             thetas=cases.thetas,
             weights=cases.weights,
             pilot=(lambda: pilot) if is_leader else None,

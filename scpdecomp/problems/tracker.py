@@ -368,7 +368,7 @@ class Tracker:
         # A frozen tracker takes no Jacobians, and follows the minimum that it set out from.
         report.is_minimum = self._method.is_frozen
         claim_optimal(report, max(abs(point.value), 1.0), self._context.tol, "The optimality conditions hold.")
-        return Judge(tree, self._stated_x(), None, self._options.feasibility).where_it_stands(report)
+        return Judge(tree, self._stated_x(), None, self._options.feasibility).rule_in_place(report)
 
     def _stored_result(self, point: Point, ending: _Ending, optimality: Optimality, failed: bool) -> TrackerStep:
         """Return the result in the user's units, and set the variables' values and the constraints' duals."""

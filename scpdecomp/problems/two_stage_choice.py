@@ -41,7 +41,7 @@ def automatic(stages: Stages, source: Sampling, structures: Structures) -> str:
     if not stages.is_convex:
         return "barrier"
     _, second = structures()
-    is_small = (len(second.A.rows) + len(second.P.rows)) * source.whole.size <= _SMALL
+    is_small = (len(second.A.rows) + len(second.P.rows)) * source.all_cases.size <= _SMALL
     is_continuous = not stages.first.leaves.integer.any()
     return "monolithic" if is_small and is_continuous and not second.is_linear else "l-shaped"
 

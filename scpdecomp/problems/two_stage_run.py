@@ -22,7 +22,7 @@ from scpdecomp.problems.call import COMMON_ARGUMENTS, TIMINGS, Call, observer, r
 from scpdecomp.problems.compiled import Compiled
 from scpdecomp.problems.extensive_run import extensive_round
 from scpdecomp.problems.sampling import Sampling
-from scpdecomp.problems.sizes import Sizes, laid_out, stated_sizes
+from scpdecomp.problems.sizes import Sizes, sizes_as_vector, stated_sizes
 from scpdecomp.problems.stages import Stages
 from scpdecomp.runtime.driver import Checkpointer, Report, nowhere
 from scpdecomp.runtime.fingerprint import Fingerprint
@@ -114,7 +114,7 @@ class Run:
     def evaluate(self, x: Array, last: Result | None) -> Result:
         """Solve every scenario at x. Nonconvex ones start from the `last` result, to find the same local solutions."""
         stages = self._stages
-        cases = self._source.whole
+        cases = self._source.all_cases
         if self._source.is_finite and self._source.samples is not None:
             raise ModelError("evaluate uses every scenario. samples= is for a Sampler.")
         if stages.has_integer_recourse and not self._structures()[1].is_linear:
@@ -154,7 +154,7 @@ class Run:
         start = tree.spread([first_start, stages.second.leaves.start_values()], np.nan)
         start[: len(first_start)] = first_start
         vectors = [stages.first.leaves.x, stages.second.leaves.x]
-        stated = tree.spread([laid_out(sizes, vector) for vector in vectors], np.nan) if sizes else None
+        stated = tree.spread([sizes_as_vector(sizes, vector) for vector in vectors], np.nan) if sizes else None
         return Judge(tree, start, stated)
 
     def _first_scaling(self, judge: Judge) -> Scaling | None:
@@ -170,7 +170,7 @@ class Run:
         second = self._second(entry)
         first_model = self._first_model()
         second_model = self._bound(second, source.pilot)
-        source.check = partial(second.require_one_form, source.pilot, "The second stage")
+        source.check = partial(second.require_same_compiled_form, source.pilot, "The second stage")
         if entry.needs_smooth_scenarios and any(cone.kind not in KINDS for cone in second_model.form.cones.cones):
             raise ModelError(
                 f"{entry.name!r} cannot take the second stage's power cones. Use cp.power, or method='admm'."
@@ -187,7 +187,7 @@ class Run:
             options,
             start[: first_model.n],
             start[node.first],
-            start[node.columns(node.own)],
+            start[node.columns(node.local_copies)],
             nearest=lambda theta, x, y: stages.nearest.solve(engine.conic, quiet, theta, x, y),
             pinned=lambda theta, x, y: stages.pinned.solve(engine.conic, quiet, theta, x, y),
         )
@@ -212,8 +212,8 @@ class Run:
             self._add_seconds()
             self._blocks = blocks = self._ranks.agree(lambda: self._scenario_blocks(entry, options, start))
 
-            def blame() -> str:
-                return blocks.blame() or "No first stage suits all scenarios at once."
+            def explain_infeasibility() -> str:
+                return blocks.explain_infeasibility() or "No first stage suits all scenarios at once."
 
             def completed(state: None, report: Report) -> Report:
                 first, recourse = np.split(report.x, [blocks.first.n])
@@ -225,7 +225,14 @@ class Run:
             shown = stages.first.leaves.x
             units = blocks.first.model.dual_units
             round_ = extensive_round(
-                self._call, judge.tree, blocks.engine, start, blame, stages.directory(None), shown, units
+                self._call,
+                judge.tree,
+                blocks.engine,
+                start,
+                explain_infeasibility,
+                stages.directory(None),
+                shown,
+                units,
             )
             return round_._replace(completed=completed)
 
@@ -235,7 +242,7 @@ class Run:
     def _note_margin(self, blocks: ScenarioBlocks, first: Array, recourse: Array, unit: float) -> None:
         """Measure the confidence interval of a sample's value, from the variables of all its scenarios."""
         if not self._source.is_finite:
-            cases = self._source.whole
+            cases = self._source.all_cases
             rows = recourse.reshape(cases.size, len(self._stages.own))[cases.places]
             margin = blocks.measure(first, rows, cases).margin
             self._margin = None if margin is None else margin * unit
@@ -309,13 +316,13 @@ class Run:
             inner = separable._solve(entry, options, self._call, sizes)
         except ModelError as error:
             raise ModelError(_of_scenarios(str(error))) from error
-        x, y = stages.split(inner, source.whole.size)
+        x, y = stages.split(inner, source.all_cases.size)
         message = _of_scenarios(inner.message)
         self._note_margin(blocks, x, y, 1.0)
         if inner.status in (Status.INFEASIBLE, Status.LOCALLY_INFEASIBLE):
             judge.tree.rescale(self._first_scaling(judge))
             scaled = self._ranks.agree(lambda: self._scenario_blocks(entry, common, judge.start / judge.tree.units()))
-            message = scaled.blame(convex=stages.is_convex) or message
+            message = scaled.explain_infeasibility(convex=stages.is_convex) or message
         report = Report(np.append(x, y), stages.sign * inner.value, inner.violation, False, inner.stationarity)
         report.bound = None if inner.bound is None else stages.sign * inner.bound
         result = self._result(entry, Outcome(report, inner.status, message, inner.history))
@@ -324,7 +331,7 @@ class Run:
 
     def _result(self, entry: Entry, outcome: Outcome) -> Result:
         stages = self._stages
-        count = self._source.whole.size
+        count = self._source.all_cases.size
         has_scenarios = self._has_recourse or not entry.draws_samples
         self._add_seconds()
         seconds = self._ranks.total(len(TIMINGS), lambda: [self._seconds], largest=True).tolist()

@@ -26,7 +26,7 @@ def one_thread() -> AbstractContextManager[Any]:
     return _thread_pools().limit(limits=1)
 
 
-def with_bar(share: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
+def with_progress_bar(share: Sequence[int], total: int, unit: str, verbose: bool) -> Iterable[int]:
     """Iterate over this rank's share of `total` tasks. The progress bar takes rank 0's progress for that of all."""
     if not verbose or rank() != 0:
         yield from share
@@ -99,7 +99,7 @@ class Ranks:
 
         def run_share() -> list[T]:
             answers = []
-            for index in with_bar(range(self.rank, count, self.size), count, unit, verbose):
+            for index in with_progress_bar(range(self.rank, count, self.size), count, unit, verbose):
                 self.task = f"{unit} {index}"
                 answers.append(work(index))
             return answers

@@ -22,7 +22,7 @@ POWER_ND = "power_nd"
 SCALAR_KINDS = (ZERO, NONNEG)
 
 ROUGH = 1e-6  # An accuracy that needs no safeguards against rounding.
-ENDLESS = 1e9  # The multiple of its data from which a solution counts as a ray.
+UNBOUNDED_RATIO = 1e9  # The multiple of its data from which a solution counts as a ray.
 _LARGEST_OBJECTIVE = 1e4  # Larger coefficients are scaled down to this, since solvers fail on huge ones.
 
 
@@ -117,7 +117,7 @@ def dual_bound(Pv: Array, q: Array, A: Matrix, b: Array, v: Array, z: Array) -> 
 
 def is_ray(v: Array, b: Array) -> bool:
     """Return whether a solution is so much larger than the data that the problem counts as unbounded."""
-    return largest(v) > ENDLESS * (1 + largest(b))
+    return largest(v) > UNBOUNDED_RATIO * (1 + largest(b))
 
 
 class Refinement(enum.IntEnum):

@@ -72,10 +72,12 @@ class Solver:
                     "convex subproblems. Use solver='CLARABEL'."
                 )
 
-    def solve(self, problem: ConicProblem, accuracy: float, persist: bool = True, hasty: bool = False) -> Solution:
+    def solve(
+        self, problem: ConicProblem, accuracy: float, persist: bool = True, skip_refinement: bool = False
+    ) -> Solution:
         """Solve the problem. With ``persist=False`` a failure is returned at once.
 
-        With `hasty` or a rough accuracy, a faster attempt without iterative refinement goes first.
+        With `skip_refinement` or a rough accuracy, a faster attempt without iterative refinement goes first.
         """
         self.check()
         if self._lmi is not None and lmi.suits(problem):
@@ -83,8 +85,8 @@ class Solver:
             # It has no test for unboundedness, and Clarabel gets the last word on infeasibility.
             if solution.found or not persist:
                 return solution
-        elif (hasty or accuracy >= conic.ROUGH) and isinstance(self._primary, Clarabel):
-            refinement = Refinement.OFF if hasty else Refinement.PRESOLVE_ONLY
+        elif (skip_refinement or accuracy >= conic.ROUGH) and isinstance(self._primary, Clarabel):
+            refinement = Refinement.OFF if skip_refinement else Refinement.PRESOLVE_ONLY
             solution = self._primary.solve(problem, accuracy, refinement)
             if solution.outcome is Outcome.SOLVED:
                 return solution

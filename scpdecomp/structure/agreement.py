@@ -22,7 +22,7 @@ def disagreement(tree: Tree, x: Array, tol: float) -> str:
         messages = []
         for node in tree.nodes:
             sample = np.linspace(0, node.count - 1, _SAMPLE_SIZE).astype(int)
-            for k in np.flatnonzero(np.isin(node.own, sample)).tolist():
+            for k in np.flatnonzero(np.isin(node.local_copies, sample)).tolist():
                 messages.append(_check_copy(node, k, x, tol))
         return messages
 

@@ -44,13 +44,15 @@ class _Solved(NamedTuple):
 class ExtensiveForm(Blocks):
     """Each rank states its copies, and the first solves them together. `start` and every x are the tree's whole x.
 
-    `blame` is collective, and says in the user's words why there is no feasible point.
+    `explain_infeasibility` is collective, and says in the user's words why there is no feasible point.
     """
 
-    def __init__(self, tree: Tree, engine: Engine, options: Options, start: Array, blame: Callable[[], str]) -> None:
+    def __init__(
+        self, tree: Tree, engine: Engine, options: Options, start: Array, explain_infeasibility: Callable[[], str]
+    ) -> None:
         super().__init__(tree.ranks, engine, options, start)
         self._tree = tree
-        self.blame = blame
+        self.explain_infeasibility = explain_infeasibility
 
     def solve(self, gap: float) -> tuple[Answer, Report]:
         """Solve to this relative gap. The report is of the user's own problem, and has the objective's size."""
@@ -104,7 +106,7 @@ def _local_copies(tree: Tree) -> list[_Copies]:
             thetas = node.thetas(span)
             template = _template(node, thetas[0])
             forms = template.forms(thetas, node.source.bind, np.zeros((len(thetas), len(node.first))), 0.0)
-            parts.append(_Copies(number, node.own[span], thetas[0], forms.weighted(node.weights[span])))
+            parts.append(_Copies(number, node.local_copies[span], thetas[0], forms.weighted(node.weights[span])))
     return parts
 
 

@@ -46,7 +46,7 @@ class Slab:
         self.thetas = node.thetas(span)
         self.count = len(self.thetas)
         self.weights = node.weights[span]
-        self.columns = node.columns(node.own[span])
+        self.columns = node.columns(node.local_copies[span])
         self.model = node.source.model_for(self.thetas[0])
         self.marks = self.repeated(self.model.marks)
         self.tape = self.repeated(self.model.measure.tape)

@@ -63,7 +63,7 @@ class Judge:
     # Whether CVXPY is asked for its own evaluation. For most of many scenarios it is not.
     thorough: bool = True
     # Whether the method can be held up by what it measured at its start, and so gets a fresh one when it is stuck.
-    may_be_held_up: bool = False
+    depends_on_start: bool = False
     restarts: RestartPolicy = field(init=False)
     # The least violation, in the user's units, at which a method has claimed a local minimum of it.
     _least_claimed_violation: float = np.inf
@@ -90,7 +90,7 @@ class Judge:
             return self._on_failure(report)
         return Ruling(report)
 
-    def where_it_stands(self, report: Report) -> Report:
+    def rule_in_place(self, report: Report) -> Report:
         """Judge a claim of optimality at a point that may not move."""
         point = inspect(self.tree, report.x, self.tol)
         is_saddle = point.is_feasible and self._better_nearby(report, point) is not None
@@ -214,7 +214,7 @@ class Judge:
             return Ruling(report)
         is_solver_error = report.status is Status.SOLVER_ERROR
         restart = self.restarts.renewal(report.x, is_far_off if is_solver_error else is_far_smaller)
-        if restart is None and (self.may_be_held_up or self.restarts.began_far_out(report.x)):
+        if restart is None and (self.depends_on_start or self.restarts.began_far_out(report.x)):
             restart = self.restarts.fresh_start(report.x)
         if restart is None and not stalled_feasible:
             restart = self.restarts.second_opinion()

@@ -161,7 +161,7 @@ class _Reviewer:
         """End the round if the iterate is far below its units, or if the method is held up by its start."""
         judge = self._judge
         restart = judge.restarts.renewal(report.x, is_far_smaller)
-        if restart is None and judge.may_be_held_up and self._is_stuck():
+        if restart is None and judge.depends_on_start and self._is_stuck():
             restart = judge.restarts.fresh_start(self._best.x)
         if restart is None:
             return report

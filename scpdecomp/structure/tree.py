@@ -70,7 +70,7 @@ class Node(NamedTuple):
     first: Indices
     stride: Indices
     # The numbers of the copies on this rank.
-    own: Indices
+    local_copies: Indices
     # Returns the parameters of a slice of this rank's copies, with a row for each.
     thetas: Callable[[slice], Array]
     # The factors on the objectives of this rank's copies.
@@ -93,7 +93,7 @@ class Node(NamedTuple):
         """Return the slices of this rank's copies that are evaluated together."""
         entries_per_copy = len(self.first) + self.source.leaves.theta.size
         size = min(max(_MOST_SLAB_ENTRIES // entries_per_copy, 1), _MOST_SLAB_COPIES)
-        return (slice(first, first + size) for first in range(0, len(self.own), size))
+        return (slice(first, first + size) for first in range(0, len(self.local_copies), size))
 
 
 class Coupling(NamedTuple):

@@ -25,7 +25,7 @@ from scpdecomp.marks.outside import Outside
 from scpdecomp.subproblem.constraints import AFFINE_SIDE, CONCAVE_SIDE, CONVEX_SIDE, Stated, state
 from scpdecomp.subproblem.copying import Node, copy_with, has_args
 from scpdecomp.subproblem.derivatives.elementwise import FUNCTIONS
-from scpdecomp.subproblem.derivatives.graph import RULES
+from scpdecomp.subproblem.derivatives.rules import RULES
 from scpdecomp.subproblem.describe import describe
 from scpdecomp.subproblem.inventory import walk
 from scpdecomp.subproblem.powers import is_natural_power, is_partial_power, with_true_signs

@@ -110,7 +110,7 @@ class Model:
         self.outside = [node.wiring.function for node in nodes if isinstance(node, Outside)]
         # Masks over y: the marks that are approximated, and those that call an external function.
         self.inexact = self.mask([site for site in self.sites if site.kind != EXACT])
-        self.is_opaque = self.mask([site for site in self.sites if self.outside and calls_outside(site)])
+        self.is_opaque = self.mask([site for site in self.sites if self.outside and calls_external(site)])
 
     def _build_tapes(self, leaf_index: dict[int, Indices]) -> None:
         """Compile the marks as a function of x, and the user's problem as a function of x and y."""
@@ -412,7 +412,7 @@ class Model:
 
     # Multipliers
 
-    def bought(self, point: Point, z: Array) -> float:
+    def violation_gain(self, point: Point, z: Array) -> float:
         """Return what the objective gains by the violations of the elementwise constraints, at these multipliers."""
         violations = np.maximum(point.excess[self.entry_violations], 0)
         return float(np.abs(z[self.entry_rows]) @ violations)
@@ -423,7 +423,7 @@ class Model:
         return cost * self.numbers.q[y_span] + self.form.A.transposed_times(self.numbers.A, z)[y_span]
 
 
-def calls_outside(site: Site) -> bool:
+def calls_external(site: Site) -> bool:
     """Whether a site's expression calls an external function."""
     return any(isinstance(node, Outside) for node in walk([site.expr]))
 

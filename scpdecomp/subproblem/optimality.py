@@ -102,7 +102,7 @@ def residuals(
 
     gap = cost * point.value - lagrangian
     # Where multipliers are huge, even a violation within the tolerance gives a false value.
-    violation_gain = cost * model.bought(point, z)
+    violation_gain = cost * model.violation_gain(point, z)
     if cost and violation_gain > abs(gap):
         gap = violation_gain
 

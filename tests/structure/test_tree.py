@@ -47,7 +47,7 @@ def reservoir(unit):
             count=len(copies),
             first=firsts[levels],
             stride=np.ones(len(levels), int),
-            own=copies,
+            local_copies=copies,
             thetas=thetas.__getitem__,
             weights=PROBABILITIES[depth],
             pilot=lambda thetas=thetas: thetas[0],

@@ -87,7 +87,7 @@ class Admm(CoupledMethod[State]):
     published: bool = False
     tolerance: ClassVar[float] = 1e-5
     iterations: ClassVar[int] = 5000
-    has_extreme_prices: ClassVar[bool] = False
+    has_extreme_multipliers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_choice("variant", self.variant, ("auto", "two-level", "plain", "penalty"))

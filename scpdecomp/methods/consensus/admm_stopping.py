@@ -22,7 +22,7 @@ _INFEASIBILITY_CHECK_PERIOD = 50
 
 def stationarity_tolerance(blocks: CoupledBlocks) -> float:
     """Return the stationarity that counts as converged."""
-    return blocks.tol if blocks.convex or blocks.is_asked else _NONCONVEX_STATIONARITY
+    return blocks.tol if blocks.convex or blocks.has_user_tolerance else _NONCONVEX_STATIONARITY
 
 
 def report_on(blocks: CoupledBlocks, state: State, sweep: Sweep, residuals: Residuals) -> tuple[Report, float]:

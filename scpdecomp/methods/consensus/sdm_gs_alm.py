@@ -108,7 +108,7 @@ class SdmGsAlm(CoupledMethod[State]):
     published: bool = False
     tolerance: ClassVar[float] = 1e-4
     iterations: ClassVar[int] = 500
-    has_extreme_prices: ClassVar[bool] = False
+    has_extreme_multipliers: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.passes is not None:

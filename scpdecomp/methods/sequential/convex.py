@@ -18,9 +18,9 @@ from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.subproblem.convex_model import Step, Subproblem
+from scpdecomp.subproblem.direct import DirectProblem
 from scpdecomp.subproblem.model import Point
 from scpdecomp.subproblem.start import project
-from scpdecomp.subproblem.whole import Whole
 
 # The first solve is accurate to this share of the tolerance, so that it seldom needs refining.
 _ACCURACY_SHARE = 1e-2
@@ -71,7 +71,7 @@ def solved_once(context: Context) -> Report | None:
 
 def _solve_as_compiled(context: Context, state: State) -> tuple[State, Report]:
     model = context.model
-    problem = context.cached(Whole, lambda: Whole(model))
+    problem = context.cached(DirectProblem, lambda: DirectProblem(model))
     solution, unit = problem.solve(context.solver, min(_ACCURACY_SHARE * context.tol, _COARSEST_ACCURACY))
     if not solution.found:
         return state, _without_solution(context, solution.outcome, solution.report)

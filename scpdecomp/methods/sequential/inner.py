@@ -224,7 +224,7 @@ def _allowed_rise(context: Context, state: State) -> float:
         return np.inf if motion.point.violation > _REAL_VIOLATION * context.accuracy else 0.0
     if motion.guess is None:
         return 0.0
-    return _RISE_OVER_ESTIMATE * context.model.bought(motion.point, motion.guess.z)
+    return _RISE_OVER_ESTIMATE * context.model.violation_gain(motion.point, motion.guess.z)
 
 
 def _concluded_report(context: Context, state: State, move: Move) -> tuple[Optimality, Report]:

@@ -13,7 +13,7 @@ from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.methods.sequential.context import Context
 from scpdecomp.subproblem.convex_model import Part, Subproblem
 from scpdecomp.subproblem.curvature import Curvature
-from scpdecomp.subproblem.model import Model, Point, calls_outside
+from scpdecomp.subproblem.model import Model, Point, calls_external
 from scpdecomp.subproblem.parts import Box, InsideDomains, Slacks, Tightening
 from scpdecomp.subproblem.surrogates.selection import Selection, select
 
@@ -96,7 +96,7 @@ def _marked_variables(model: Model) -> Indices:
     columns = [J.cols[model.inexact[J.rows]]]
     # An external function's Jacobian may lack entries that are only zero here, so all its variables count.
     for site in model.sites:
-        if calls_outside(site):
+        if calls_external(site):
             columns += [model.leaves.x.entries[variable.id].ravel() for variable in site.expr.variables()]
     return np.unique(join(columns))
 

@@ -324,14 +324,14 @@ class Barrier(ScenarioMethod[State]):
         """Return the state's fields, with only each scenario's point and penalty, under the scenario's number."""
         on_rank = {
             str(number): (branch.point, branch.penalty)
-            for number, branch in zip(blocks.source.whole.numbers, state.branches)
+            for number, branch in zip(blocks.source.all_cases.numbers, state.branches)
         }
         points = {number: point for part in blocks.gather(lambda: on_rank) for number, point in part.items()}
         return state._asdict() | {"branches": points, "sums": None}
 
     def resume(self, blocks: ScenarioBlocks, saved: dict[str, Any]) -> State:
         smoothing = self._smoothing(blocks, saved["units"])
-        numbers = blocks.source.whole.numbers
+        numbers = blocks.source.all_cases.numbers
 
         def restore(k: int) -> Branch:
             point, penalty = saved["branches"][str(numbers[k])]
@@ -344,7 +344,7 @@ class Barrier(ScenarioMethod[State]):
         smoothing = self._smoothing(blocks, state.units)
         rows = [smoothing.variables(branch) for branch in state.branches]
         y = np.array(rows).reshape(len(rows), len(blocks.own))
-        decision = blocks.measure(state.x, y, blocks.source.whole)
+        decision = blocks.measure(state.x, y, blocks.source.all_cases)
         decision.report.z = state.z
         return decision
 
@@ -434,8 +434,8 @@ def _checked(blocks: ScenarioBlocks, state: State) -> tuple[State, Report]:
 
 def _explain_infeasibility(blocks: ScenarioBlocks, state: State, penalty: float) -> str:
     """Name a scenario that is infeasible by itself, or else the first with this elastic penalty."""
-    numbers = blocks.source.whole.numbers
+    numbers = blocks.source.all_cases.numbers
     on_rank = [int(number) for number, branch in zip(numbers, state.branches) if branch.penalty == penalty]
     first = min(number for part in blocks.gather(lambda: on_rank) for number in part)
     message = f"No first stage nearby makes scenario {first} feasible together with the others."
-    return blocks.blame(convex=False) or message
+    return blocks.explain_infeasibility(convex=False) or message

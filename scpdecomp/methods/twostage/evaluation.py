@@ -105,7 +105,7 @@ class Evaluation(ScenarioMethod[Decision]):
         return Decision(nowhere(blocks.start)), nowhere(blocks.start)
 
     def step(self, blocks: ScenarioBlocks, state: Decision) -> tuple[Decision, Report]:
-        decision = evaluate(blocks, blocks.source.whole, blocks.start, starts=self.starts)
+        decision = evaluate(blocks, blocks.source.all_cases, blocks.start, starts=self.starts)
         report = decision.report
         if not cost_at(blocks.first.model, blocks.start, blocks.tol).feasible:
             report = ended(report, Claim.INFEASIBLE, "This first stage violates its own constraints.")

@@ -40,7 +40,7 @@ from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockInfeasible
-from scpdecomp.solvers.conic import ENDLESS, Outcome
+from scpdecomp.solvers.conic import UNBOUNDED_RATIO, Outcome
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import EXACT
 from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks, unsolved
@@ -162,10 +162,10 @@ class LShaped(ScenarioMethod[State]):
         )
 
     def step(self, blocks: ScenarioBlocks, state: State) -> tuple[State, Report]:
-        state, predicted = self.advance(blocks, blocks.source.whole, state)
+        state, predicted = self.advance(blocks, blocks.source.all_cases, state)
         size = blocks.size(state.value)
         report = _report(state, predicted, size)
-        if largest(state.centre) > ENDLESS * (blocks.extent + largest(state.cuts.intercept)):
+        if largest(state.centre) > UNBOUNDED_RATIO * (blocks.extent + largest(state.cuts.intercept)):
             return state, ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
 
         is_exact = report.feasible and state.accuracy <= EXACT
@@ -206,7 +206,7 @@ class LShaped(ScenarioMethod[State]):
         return state if state.y is None else state._replace(y=blocks.all_rows(state.y))
 
     def resume(self, blocks: ScenarioBlocks, saved: State) -> State:
-        return saved if saved.y is None else saved._replace(y=saved.y[blocks.source.whole.places])
+        return saved if saved.y is None else saved._replace(y=saved.y[blocks.source.all_cases.places])
 
     def finish(self, blocks: ScenarioBlocks, state: State) -> Decision:
         if state.y is None:
@@ -215,7 +215,7 @@ class LShaped(ScenarioMethod[State]):
         if blocks.source.is_finite:
             decision = Decision(Report(state.centre, state.value, violation=0.0, feasible=not state.relaxed), state.y)
         else:
-            decision = blocks.measure(state.centre, state.y, blocks.source.whole)
+            decision = blocks.measure(state.centre, state.y, blocks.source.all_cases)
         report = decision.report
         bound = state.bound if math.isfinite(state.bound) else lower_bound(blocks, state._replace(relaxed=True))
         if math.isfinite(bound):
@@ -308,7 +308,9 @@ def _next_trial(blocks: ScenarioBlocks, state: State) -> tuple[State, float]:
         answer, slack = _solve_master(blocks, state, radius)
     if not answer.found:
         if answer.outcome is Outcome.INFEASIBLE and not has_centre:
-            raise BlockInfeasible(blocks.blame() or "No first stage suits all scenarios at once, though each has one.")
+            raise BlockInfeasible(
+                blocks.explain_infeasibility() or "No first stage suits all scenarios at once, though each has one."
+            )
         blocks.each(blocks.engine.limits.check)
         raise unsolved("The master problem", answer.report)
 

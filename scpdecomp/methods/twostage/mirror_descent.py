@@ -45,7 +45,7 @@ from scpdecomp.runtime.records import stored
 from scpdecomp.runtime.status import Status
 from scpdecomp.runtime.verdict import Claim
 from scpdecomp.solvers.batched.pieces import BlockFailure
-from scpdecomp.solvers.conic import ENDLESS
+from scpdecomp.solvers.conic import UNBOUNDED_RATIO
 from scpdecomp.solvers.program import EXACT
 from scpdecomp.structure.scenarios.blocks import Decision, ScenarioBlocks
 from scpdecomp.structure.scenarios.sweep import sweep
@@ -162,7 +162,7 @@ class MirrorDescent(ScenarioMethod[State]):
 
         details = {"gamma": step.gamma, "samples": min(progress.steps * run.batch, run.samples)}
         report = Report(progress.mean, progress.value, violation=0.0, feasible=True, details=details)
-        if largest(progress.x) > ENDLESS * (blocks.extent + largest(progress.origin)):
+        if largest(progress.x) > UNBOUNDED_RATIO * (blocks.extent + largest(progress.origin)):
             report = ended(report, Claim.UNBOUNDED, "The objective improves without limit along feasible points.")
         elif progress.steps >= run.steps:
             report = self._validate(blocks, run, progress.mean, details)

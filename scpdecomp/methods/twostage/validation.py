@@ -43,7 +43,7 @@ def final_value(blocks: ScenarioBlocks, x: Array, samples: int) -> Decision:
     """Evaluate x after a run of this many samples: on all scenarios if they are finite, else on fresh samples."""
     source = blocks.source
     if source.is_finite:
-        return evaluate(blocks, source.whole, x)
+        return evaluate(blocks, source.all_cases, x)
     count = max(samples // _SAMPLES_PER_VALUE_SAMPLE, _LEAST_SAMPLES)
     return evaluate(blocks, source.draw(_VALUE_STREAM, 0, count), x)
 
@@ -52,8 +52,8 @@ def quick_value(blocks: ScenarioBlocks, x: Array, samples: int) -> Decision:
     """Evaluate x at a small share of the cost of a run that was cut short after this many samples."""
     source = blocks.source
     count = max(samples // _SAMPLES_PER_GAP_SAMPLE, _LEAST_FOR_INTERVAL)
-    if source.is_finite and source.whole.size <= max(count, _LEAST_SAMPLES):
-        return evaluate(blocks, source.whole, x)
+    if source.is_finite and source.all_cases.size <= max(count, _LEAST_SAMPLES):
+        return evaluate(blocks, source.all_cases, x)
     return evaluate(blocks, source.draw(_VALUE_STREAM, 0, count), x, sampled=True)._replace(y=None)
 
 
@@ -66,8 +66,8 @@ class GapTest:
         self._samples = samples
         self._method = LShaped(inexact=inexact)
         self._count = max(samples // _SAMPLES_PER_GAP_SAMPLE, _LEAST_SAMPLES)
-        self._uses_all = source.is_finite and source.whole.size <= _WORTH_ALL_SCENARIOS * self._count
-        self._cases: Cases = source.whole if self._uses_all else source.draw(_GAP_STREAM, 0, self._count)
+        self._uses_all = source.is_finite and source.all_cases.size <= _WORTH_ALL_SCENARIOS * self._count
+        self._cases: Cases = source.all_cases if self._uses_all else source.draw(_GAP_STREAM, 0, self._count)
 
     def run(self, x: Array, decision: Decision, details: dict[str, float]) -> Report:
         """Return the run's last report. The report of `decision`, the evaluation of x, gains the gap and the bound."""

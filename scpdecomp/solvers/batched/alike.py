@@ -132,7 +132,7 @@ def _within(values: Array, lower: Array, upper: Array) -> Array:
     return np.asarray(inside.all(axis=1))
 
 
-class Interior:
+class ConicBatch:
     """Solves conic problems with the engine's conic solver, small ones several at a time."""
 
     def __init__(self, P: Pattern, A: Pattern, cones: Sequence[Cone], width: int, engine: Engine) -> None:

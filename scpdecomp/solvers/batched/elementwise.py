@@ -78,7 +78,7 @@ class _Epigraph(NamedTuple):
     limit: Array
 
 
-def recognise(pieces: Pieces) -> Elementwise | None:
+def closed_form_of(pieces: Pieces) -> Elementwise | None:
     """Return the closed form, if the pieces have one."""
     shape = pieces.shape
     is_polyhedral = all(cone.kind in conic.SCALAR_KINDS for cone in shape.cones)

@@ -91,7 +91,7 @@ class CoupledBlocks(Blocks):
         The user's starting values for this rank's variables, with NaN where there is none.
     tol : float
         The tolerance, for both feasibility and the relative gap.
-    is_asked : bool
+    has_user_tolerance : bool
         Whether the user gave the tolerance. Otherwise it is the method's default.
     limits : Array
         The largest violation of each row that counts as feasible. The limits on time are `engine.limits`.
@@ -117,11 +117,11 @@ class CoupledBlocks(Blocks):
         engine: Engine,
         options: Options,
         start: Array,
-        is_asked: bool,
+        has_user_tolerance: bool,
     ) -> None:
         super().__init__(ranks, engine, options, start)
         self.share = share
-        self.is_asked = is_asked
+        self.has_user_tolerance = has_user_tolerance
         self.b = coupling.b
         self.unequal = coupling.unequal
         self.m = len(coupling.b)

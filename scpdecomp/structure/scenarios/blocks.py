@@ -22,7 +22,7 @@ from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
 from scpdecomp.solvers.program import EXACT, Engine, Program
 from scpdecomp.structure.blocks import Blocks
-from scpdecomp.subproblem.blocks.share import LEAST_SHARE
+from scpdecomp.subproblem.blocks.share import LEAST_WEIGHT_SHARE
 from scpdecomp.subproblem.blocks.stacking import Forms
 from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.stages.cases import Cases, Source
@@ -144,8 +144,8 @@ class ScenarioBlocks(Blocks):
     @cached_property
     def weights(self) -> Array:
         """The probabilities of this rank's scenarios, kept above zero because their constraints always bind."""
-        cases = self.source.whole
-        return np.maximum(cases.weights, LEAST_SHARE / cases.size)
+        cases = self.source.all_cases
+        return np.maximum(cases.weights, LEAST_WEIGHT_SHARE / cases.size)
 
     @cached_property
     def least_weight(self) -> float:
@@ -209,7 +209,7 @@ class ScenarioBlocks(Blocks):
         above, below = answer.z[len(program.b) :].reshape(2, -1)
         return ElasticSolution(answer, slope=below - above, variables=answer.v[columns[0]])
 
-    def blame(self, convex: bool = True) -> str | None:
+    def explain_infeasibility(self, convex: bool = True) -> str | None:
         """Explain an infeasible problem by its first stage, or by one scenario, if either is enough. Collective."""
         if convex:
             outcome = self.once(lambda: self.engine.solve(self.first.program.scaled(0.0)).outcome)
@@ -221,7 +221,7 @@ class ScenarioBlocks(Blocks):
 
     def _first_infeasible_scenario(self, convex: bool) -> int | None:
         """Search this rank's scenarios, until the time is up, for one that no first stage suits."""
-        cases = self.source.whole
+        cases = self.source.all_cases
         limits = self.engine.limits
         for span in cases.slabs(_SEARCH_SLAB):
             for number, theta in zip(cases.numbers[span].tolist(), cases.thetas(span)):
@@ -284,7 +284,7 @@ class ScenarioBlocks(Blocks):
 
     def all_rows(self, y: Array) -> Array:
         """Return a row for each scenario, given the rows of this rank's. Collective."""
-        cases = self.source.whole
+        cases = self.source.all_cases
         rows = np.empty((cases.size, y.shape[1]))
         for places, part in self.gather(lambda: (cases.places, y)):
             rows[places] = part

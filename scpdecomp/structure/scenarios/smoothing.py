@@ -171,7 +171,7 @@ class Smoothing:
         """Solve a scenario from values y, where NaN means none. Raises `BlockFailure` if all remedies fail."""
         blocks = self._blocks
         used_x = x[blocks.where]
-        number = int(blocks.source.whole.numbers[k])
+        number = int(blocks.source.all_cases.numbers[k])
         model, smooth = self._barrier_problem(k, penalty)
         rng = np.random.default_rng([blocks.seed, number])
         given = np.empty(model.n)
@@ -248,7 +248,7 @@ class Smoothing:
     def _barrier_problem(self, k: int, penalty: float | None) -> tuple[Model, Smooth]:
         """Bind the second stage to a scenario, and state it for Newton's method."""
         blocks = self._blocks
-        cases = blocks.source.whole
+        cases = blocks.source.all_cases
         model = blocks.second(cases.thetas(slice(k, k + 1))[0])
         # The objective counts with the true probability, even where the barrier's weight was kept above zero.
         cost = cases.weights[k] / blocks.weights[k]

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.solvers.batched.chunks import Chunks
-from scpdecomp.solvers.batched.elementwise import Elementwise, recognise
+from scpdecomp.solvers.batched.elementwise import Elementwise, closed_form_of
 from scpdecomp.solvers.batched.pieces import Pieces, densify, merge
 from scpdecomp.solvers.program import EXACT
 from scpdecomp.solvers.recovery import Solver
@@ -19,7 +19,7 @@ from scpdecomp.subproblem.blocks.template import Bind, Template
 from scpdecomp.subproblem.model import Model
 
 # A copy counts in the coupling with at least this share of the mean weight.
-LEAST_SHARE = 0.1
+LEAST_WEIGHT_SHARE = 0.1
 # A coupling matrix with more than this share of nonzeros is faster as a dense array.
 _DENSE_SHARE = 0.2
 # An eigenvalue of P below this share of the largest is rounding.
@@ -208,7 +208,7 @@ class Share:
     def _solvers(self) -> _Solvers:
         solvers = _Solvers(closed_forms=[], conic=[])
         for batch in self.batches:
-            closed_form = recognise(batch)
+            closed_form = closed_form_of(batch)
             if closed_form is None:
                 solvers.conic.append(Chunks(batch, self._solver))
             else:

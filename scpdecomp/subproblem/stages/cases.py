@@ -43,7 +43,7 @@ class Source(Protocol):
     pilot: Array
 
     @property
-    def whole(self) -> Cases:
+    def all_cases(self) -> Cases:
         """All of a finite set, or the sample that stands for the distribution."""
 
     def draw(self, stream: int, first: int, count: int, spread: bool = False) -> Cases:

@@ -17,7 +17,7 @@ import numpy as np
 
 from scpdecomp.arrays import Array, Indices
 from scpdecomp.solvers import conic
-from scpdecomp.solvers.batched.alike import Interior, Simplex
+from scpdecomp.solvers.batched.alike import ConicBatch, Simplex
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import FEASIBILITY
 from scpdecomp.solvers.program import EXACT, Engine, Program
@@ -92,9 +92,9 @@ class Recourse:
         self._is_checked_equality = self._checked_kinds == conic.ZERO
 
         self._solver = self._make_solver()
-        self.can_be_inexact = isinstance(self._solver, Interior)
+        self.can_be_inexact = isinstance(self._solver, ConicBatch)
 
-    def _make_solver(self) -> Simplex | Interior:
+    def _make_solver(self) -> Simplex | ConicBatch:
         """Return a solver for the free columns and the rows that are not just checked."""
         P = self.structure.P
         A = self.structure.A
@@ -110,7 +110,7 @@ class Recourse:
             return Simplex((A_rows, A_cols), cones, integer, self._engine)
         P_rows = np.searchsorted(self._free, P.rows[self._free_in_P])
         P_cols = np.searchsorted(self._free, P.cols[self._free_in_P])
-        return Interior((P_rows, P_cols), (A_rows, A_cols), cones, len(self._free), self._engine)
+        return ConicBatch((P_rows, P_cols), (A_rows, A_cols), cones, len(self._free), self._engine)
 
     def forms(self, thetas: Array) -> Forms:
         """Return the conic forms of the scenarios that have these parameters."""

@@ -11,7 +11,7 @@ from scpdecomp.subproblem.model import Model
 from scpdecomp.subproblem.patterns import Assembler, Pattern
 
 
-class Whole:
+class DirectProblem:
     """The conic form of a model without marks, solved for the variables themselves and not for a step."""
 
     def __init__(self, model: Model) -> None:
@@ -34,7 +34,7 @@ class Whole:
 
         began = time.perf_counter()
         problem = ConicProblem(self._assemble_P(P[self._P_upper]), q, self._assemble_A(A), b, model.form.cones)
-        solution = solver.solve(problem, accuracy, hasty=True)
+        solution = solver.solve(problem, accuracy, skip_refinement=True)
         model.seconds["solver"] += time.perf_counter() - began
 
         if unit != 1:
