@@ -47,7 +47,7 @@ def checked_probabilities(probabilities: Any, count: int) -> Array:
 class Sampling:
     """The scenarios of one call, as the `Source` that the methods draw from.
 
-    `data` is a finite set of scenarios, or a `Sampler`. For a sampler, `all_cases` is a fixed sample that stands for the
+    `data` is a finite set of scenarios, or a `Sampler`. For a sampler, `all_cases` is a fixed sample for the
     distribution. With `fresh`, that shares no draws with any that a method uses.
     """
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from scpdecomp.arrays import Array
-from scpdecomp.solvers.batched.pieces import times
+from scpdecomp.solvers.batched.pieces import BlockFailure, times
 from scpdecomp.structure.coupled.central_path import ExtraSum, Path, Position
 
 # The shifts of a singular Hessian that are tried in turn, relative to its diagonal.
@@ -70,6 +70,8 @@ def _solve_semidefinite(hessian: Array, right: Array) -> Array:
             break
         except LinAlgError:
             continue
+    else:
+        raise BlockFailure("The dual's Hessian could not be factorised.")
     answer = cho_solve(factor, right, check_finite=False)
     return answer + cho_solve(factor, right - hessian @ answer, check_finite=False)
 
