@@ -83,7 +83,7 @@ class Slacks:
         row_factors[self._floor_rows] = 1 / sizes[self.violations]
         row_factors[self._entry_rows] = 1 / sizes[self._entry_slacks]
 
-    def prices(self, z: Array, count: int) -> Array:
+    def least_penalties(self, z: Array, count: int) -> Array:
         """Return the least penalty on each of the `count` violations at which these multipliers leave it at zero."""
         forces = z[self._entry_rows] * self._values[: len(self._entry_rows)]
         return np.abs(scatter(self._entry_slacks, forces, count))

@@ -22,8 +22,8 @@ The paper assumes a smooth f, compact sets for x and xbar, and that line 4 does 
 
 Departures that ``published=True`` switches off:
 
-1. The penalty is halved, though never once it is back at its first value, if the blocks agree or move together and are
-   not yet stationary. The paper never lowers it. A penalty that has overshot makes the steps to stationarity tiny.
+1. A penalty above its first value is halved, possibly to below it, if the blocks agree or move together and are not
+   yet stationary. The paper never lowers it. A penalty that has overshot makes the steps to stationarity tiny.
    Halving is possible every 20 steps at first and ever more rarely later, and the paper's proofs do not cover it.
 2. Anderson's method extrapolates (xbar, y) in the parallel order, to save iterations.
 3. In place of (14), an inner level ends when ``|r + z|`` and the change of xbar are a tenth of y's change over beta.
@@ -44,7 +44,7 @@ Departures that remain, and choices that the paper leaves open:
 11. The run ends on the optimality conditions or the duality gap, tested after every inner iteration, where the
     experiments test only ``|r|``. It also ends if progress does, or if the penalty has grown by 1e10.
 12. The first outer iteration keeps beta, as if the first z were large. Each inner level starts from the last x, xbar
-    and y. With `published`, the tolerances of (14) fall by omega in each outer iteration, down to a floor. The
+    and y. With `published`, epsilon_3 of (14) is proportional to ``omega^k / rho``, down to a floor. The
     experiments test only (14c), with tolerances like 1 / k, which can let beta grow too fast to reach stationarity.
 
 ``order="sequential"`` follows Algorithm 4, where beta grows in every outer iteration, with departures 1 and 3 to 7. Its

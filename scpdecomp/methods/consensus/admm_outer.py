@@ -60,8 +60,9 @@ def published_update(blocks: CoupledBlocks, state: State, residuals: Residuals, 
 def _meets_14(blocks: CoupledBlocks, state: State, residuals: Residuals, shift: Array, z_step: Array) -> bool:
     """Whether the inner level's stopping criteria hold, with ``A = I`` and ``B = -I``. This is one reduction.
 
-    The paper asks for tolerances that tend to zero, and Section 6.1 for ``epsilon_1 = epsilon_2 = rho epsilon_3``
-    with a floor under epsilon_3. Its factor ``sqrt(m)`` is here the weighted norm of a vector of ones.
+    The paper asks for tolerances that tend to zero. Section 6.1 suggests epsilon_1 and epsilon_2 of the order of
+    ``rho epsilon_3``, which they equal here, and a floor under epsilon_3. Its factor ``sqrt(m)`` is here the weighted
+    norm of a vector of ones.
     """
     weights = state.splitting.weights
     squares = blocks.sum(3, lambda: [weights @ (shift - z_step) ** 2, weights @ z_step**2, weights.sum()])

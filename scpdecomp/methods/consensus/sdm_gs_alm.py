@@ -23,22 +23,23 @@ Each pass is one reduction, and the two phi are one more. The first `step` only 
 
 Departures that ``published=True`` switches off:
 
-1. The first multipliers must pass the serious-step test too, where lines 3 to 5 take them untested. The solves that
-   found the first points give a bound to test against.
+1. The first multipliers must pass the serious-step test too, where lines 3 to 5 of Algorithm 3 take them untested.
+   The solves that found the first points give a bound to test against.
 2. t_max grows from 5 to 100, since passes are cheap beside integer solves. The option `passes` also fixes it.
 3. rho changes by at most a factor of 2 in a step, not 10, which is steadier. It stays within 1e6 of its first value
    both ways, where line 17 only keeps it below 1e4.
-4. Line 7 is solved to a gap and a number of nodes that follow the dual's progress, to save time. phi_trial is the
-   solver's bound, so it stays valid.
-5. A vertex of D is dropped when long out of use. Line 8 allows that, and the paper's experiments keep all.
-6. Line 9 must hold twice in a row, and ``|trial|'|Q x - z|`` must be small too, since a small rho alone makes the
-   predicted rise small. In return epsilon is wider. The run also ends after 20 null steps in a row.
+4. Line 7 of Algorithm 2 is solved to a gap and a number of nodes that follow the dual's progress, to save time.
+   phi_trial is the solver's bound, so it stays valid.
+5. A vertex of D is dropped when long out of use. Line 8 of Algorithm 2 allows that; the experiments keep all.
+6. Line 9 of Algorithm 3 must hold twice in a row, and ``|trial|'|Q x - z|`` must be small too, since a small rho alone
+   makes the predicted rise small. In return epsilon is wider. The run also ends after 20 null steps in a row.
 
 Departures that remain, and choices that the paper leaves open:
 
 7. Q is scaled by the blocks' weights and the variables' sizes, and the first rho comes from the data. The experiments
    start at ``rho = 1``, so with `published` the limit of 1e4 is in multiples of the first rho. epsilon is relative.
-8. Z is a polyhedron, not only a subspace, so that it can hold any affine coupling. Both phi then lose ``trial'z``.
+8. Z is a polyhedron, not only a subspace, so that it can hold any affine coupling. L, and with it phi_hat, then
+   has ``omega'(Q x - z)`` for ``omega'Q x``, and phi_trial loses ``trial'z``.
 9. The minimum over D has a tiny proximal term. For a nonlinear f it is one damped Newton step in each pass.
 10. The paper seeks only the bound. `recovery` looks for feasible points, which D gains as line 8 allows, and the run
     ends if they close the gap. ``recover=False`` switches that off.
@@ -243,7 +244,7 @@ def _sdm_gs(blocks: CoupledBlocks, state: State, passes: int, effort: Effort) ->
         total = np.zeros(3)
         for sub, span in zip(subproblems, spans):
             phi_hat = sub.objective(sub.hull.point).value + omega[span] @ Qx[span]
-            phi = price(blocks, sub, omega[span], effort)  # Lines 7 to 9.
+            phi = price(blocks, sub, omega[span], effort)  # Algorithm 2, lines 7 to 9.
             complementarity = np.abs(omega[span]) @ np.abs(Qx[span] - z[span])
             total += sub.weight * np.array([phi_hat, phi, complementarity])
         return [total]
@@ -295,7 +296,7 @@ def _serious_step(state: State, trial: _Trial) -> State:
 
 
 def _null_step(state: State) -> State:
-    """Line 7: omega and its bound stay."""
+    """Algorithm 3, line 7: omega and its bound stay."""
     return state._replace(null_steps=state.null_steps + 1)
 
 

@@ -72,7 +72,7 @@ class State(NamedTuple):
     origin: Origin
     # The half width of the trust region, in multiples of each variable's size.
     radius: float
-    # The penalty on each elastic violation.
+    # The penalty on each elastic violation. Checkpoints store it under this name.
     prices: Array
     # The derivative of the Lagrangian with respect to each mark.
     multipliers: Array
@@ -244,7 +244,7 @@ class Proposal:
 
     def _constraint_multipliers(self, step: Step) -> Array:
         """Return the size of each elastic constraint's multiplier, which is the least penalty that is exact."""
-        return self.local.slacks.prices(step.z, len(self._constraint_sizes))
+        return self.local.slacks.least_penalties(step.z, len(self._constraint_sizes))
 
     def _objective_size(self) -> float:
         return max(self.state.origin.scaling.objective, self._unit)

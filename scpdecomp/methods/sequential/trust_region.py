@@ -42,15 +42,17 @@ The rest is our own combination of known devices, which that paper's theory does
 - Convex constraints are kept exactly, and the trust region bounds only the variables of marks. The model is exact in
   the others. Matrix products and stated overestimates keep their surrogates, with weights that follow the steps.
 - H is the Lagrangian's Hessian made convex (subproblem/curvature.py), since the solvers need that. It is scaled down
-  where that added much, and is evaluated again if steering has raised the multipliers.
+  where that added much. If steering has raised the penalty and still ``V(d) > 0``, H is evaluated again at the new
+  multipliers, and the resulting step is proposed without a new test of (a) to (c).
 - For the solver's sake, a tiny proximal term breaks ties, a larger one cuts off an unbounded subproblem, unreachable
   parts of violations are set aside (`far_violations`), and the accuracy goes from rough to fine. Steps keep off the
   boundary of the marks' domains. If no step is found, the radius shrinks.
 
 In accepting:
 
-- Against the Maratos effect, a step may count its fall from the worst of the last few iterates. Failing that, a
-  second-order correction is tried, and then part of the step. The ratio allows for the solver's noise.
+- Against the Maratos effect, a step whose linearized constraints were imposed outright may count its fall from the
+  worst of the last few iterates. Otherwise a second-order correction is tried below a ratio of 0.25, or of 0.7 at the
+  region's boundary. If the step is still rejected, parts of it are tried. The ratio allows for the solver's noise.
 - Where curvature holds good steps back, the model is built again further on: with momentum if it has surrogates
   (`descent`), and otherwise by Anderson's extrapolation (`extrapolation`).
 

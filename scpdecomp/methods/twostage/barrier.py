@@ -11,7 +11,8 @@ Each call of `step` solves the trust-region Sl1QP subproblem (5.5) of (2.1), and
 - If (2.1) is not yet solved for this mu, it finishes an iteration of Algorithm 5.2: it solves the scenarios at the new
   x, and accepts or rejects x by the merit function (5.3). This is step 2 of Algorithms 4.1 and 6.1.
 - Otherwise it lowers mu to ``min(0.2 mu, mu^1.5)``, and extrapolates x and the scenarios to that mu by one Newton step
-  on the undecomposed problem, (6.12) and (6.13). These are steps 5 and 6 of Algorithm 6.1.
+  on the undecomposed problem, (6.12) and (6.13). These are steps 5 and 6 of Algorithm 6.1. With ``extrapolate=False`` or
+  ``smoothing="solution"``, x stays and the scenarios are solved again at the new mu, as in Algorithm 4.1.
 
 It assumes twice differentiable functions, and that a scenario's local solution moves smoothly with x. Each scenario is
 warm-started from the last accepted point, so it stays on one branch of local solutions. The answer is local.
@@ -23,7 +24,8 @@ The problem:
 - Each f_i(x; mu) counts with its scenario's probability, barrier included. The paper has a plain sum.
 - The paper assumes that every scenario is feasible at every x (Assumption 5.1). Here a scenario that fails rejects the
   step. One that fails at the start, or again and again, becomes elastic: it gets a copy of x with an l1 penalty,
-  which grows while it is too small to hold the copy at x. Other scenarios need no copy (2.3c).
+  which grows while it is too small to hold the copy at x. The paper gives every scenario such a copy, held by (2.3c).
+  Here the others use x itself.
 - `solvers/newton` takes the place of Ipopt. It also takes equalities and cones, and adds two terms that vanish with mu
   for scenarios without an interior or a bounded solution set.
 - The Hessian of solution smoothing (2.8) comes from a difference in mu, since there are no third derivatives.
@@ -32,8 +34,8 @@ The problem:
 
 The barrier parameter (Algorithms 4.1 and 6.1):
 
-- The test ``theta_0 <= c_0 mu`` on residuals becomes a test on the model's predicted decrease, and the scenarios stop
-  on the length of Newton's step. Neither depends on the variables' units. A few idle steps also pass the test.
+- The test of the residuals theta_0 against a multiple of mu becomes a test on the model's predicted decrease, and the
+  scenarios stop on the length of Newton's step. Neither depends on the variables' units. A few idle steps also pass.
 - mu is measured in the second stage's slope, both for its first value of 0.1 and for the power 1.5. The power applies
   only after a mu that took at most two steps, as a sign that the fast local convergence has begun.
 - The run does not end at mu = 1e-6, but when the unsmoothed problem's optimality conditions hold to `tol`.
