@@ -11,8 +11,9 @@ Each call of `step` solves the trust-region Sl1QP subproblem (5.5) of (2.1), and
 - If (2.1) is not yet solved for this mu, it finishes an iteration of Algorithm 5.2: it solves the scenarios at the new
   x, and accepts or rejects x by the merit function (5.3). This is step 2 of Algorithms 4.1 and 6.1.
 - Otherwise it lowers mu to ``min(0.2 mu, mu^1.5)``, and extrapolates x and the scenarios to that mu by one Newton step
-  on the undecomposed problem, (6.12) and (6.13). These are steps 5 and 6 of Algorithm 6.1. With ``extrapolate=False`` or
-  ``smoothing="solution"``, x stays and the scenarios are solved again at the new mu, as in Algorithm 4.1.
+  on the undecomposed problem, (6.12) and (6.13). These are steps 5 and 6 of Algorithm 6.1.
+  With ``extrapolate=False`` or ``smoothing="solution"``, x stays and the scenarios are solved again at the new mu, as
+  in Algorithm 4.1.
 
 It assumes twice differentiable functions, and that a scenario's local solution moves smoothly with x. Each scenario is
 warm-started from the last accepted point, so it stays on one branch of local solutions. The answer is local.
