@@ -11,6 +11,8 @@ from scpdecomp.runtime.status import Status
 
 # In large units, an objective near zero is resolved further, by up to this factor, so that one unit still shows.
 _FINER = 1e3
+# An objective near zero is judged beside this share of its coefficients.
+_FLOOR_SHARE = 1e-2
 
 
 @stored("claim")
@@ -48,6 +50,11 @@ def verdict(claim: Claim, message: str, findings: Findings) -> tuple[Status, str
     if not findings.stationarity <= findings.tol:
         return Status.STALLED, "The point is feasible, but the optimality conditions do not hold within tol."
     return Status.CONVERGED, message
+
+
+def objective_floor(coefficients: float, typical: float = 1.0) -> float:
+    """Return the size of an objective near zero, from the sum of its coefficients and a `typical` variable's size."""
+    return min(_FLOOR_SHARE * coefficients * typical, 1.0) or 1.0
 
 
 def objective_size(value: float, constant: float, floor: float, unit: float) -> float:

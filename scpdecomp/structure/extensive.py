@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scpdecomp.arrays import Array, Indices, join
 from scpdecomp.runtime.driver import Report, nowhere
 from scpdecomp.runtime.options import Options
-from scpdecomp.runtime.verdict import objective_size
+from scpdecomp.runtime.verdict import objective_floor, objective_size
 from scpdecomp.solvers import conic
 from scpdecomp.solvers.conic import Cone, Outcome
 from scpdecomp.solvers.highs import Answer
@@ -19,9 +19,6 @@ from scpdecomp.structure.inspection import inspect
 from scpdecomp.structure.tree import Node, Tree
 from scpdecomp.subproblem.blocks.stacking import Forms, Placed, stack
 from scpdecomp.subproblem.blocks.template import Template, template_of
-
-# An objective near zero is judged beside this share of its coefficients.
-_FLOOR_SHARE = 1e-2
 
 
 class _Copies(NamedTuple):
@@ -60,7 +57,7 @@ class ExtensiveForm(Blocks):
         answer, constant, coefficients = self.once(lambda: self._solved(parts, gap))
         report = self._measured(answer.v) if answer.found else nowhere(self.start)
         report.z = answer.z if len(answer.z) else None
-        floor = min(_FLOOR_SHARE * coefficients, 1.0) or 1.0
+        floor = objective_floor(coefficients)
         report.size = objective_size(report.value, constant, floor, self._tree.objective_unit)
         return answer, report
 

@@ -16,14 +16,12 @@ from scpdecomp.arrays import Array, Indices, join, largest, offsets, scatter
 from scpdecomp.runtime.driver import Report, claim_optimal
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
-from scpdecomp.runtime.verdict import Claim, objective_size
+from scpdecomp.runtime.verdict import Claim, objective_floor, objective_size
 from scpdecomp.solvers.batched.pieces import BlockFailure, block_name
 from scpdecomp.solvers.program import Engine
 from scpdecomp.structure.blocks import Blocks
 from scpdecomp.subproblem.blocks.share import Measured, Share
 
-# An objective below this fraction of its terms at a typical point counts as near zero.
-_OBJECTIVE_FLOOR = 1e-2
 # Keeps the squared norm of an empty column from being a divisor of zero.
 _TINY = 1e-300
 
@@ -139,7 +137,7 @@ class CoupledBlocks(Blocks):
 
         extent = self.largest(lambda: largest(np.maximum(share.upper, -share.lower)))
         self.typical = min(extent, 1.0) or 1.0
-        self.floor = min(_OBJECTIVE_FLOOR * coefficients * self.typical, 1.0) or 1.0
+        self.floor = objective_floor(coefficients, self.typical)
         row_sizes = np.abs(self.b) + row_sums * self.typical + (row_sums == 0)
         self.limits = self.tol * np.minimum(row_sizes, 1.0)
         has_terms = row_sums > 0

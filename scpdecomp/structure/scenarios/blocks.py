@@ -16,7 +16,7 @@ from scpdecomp.runtime.driver import Report
 from scpdecomp.runtime.options import Options
 from scpdecomp.runtime.ranks import Ranks
 from scpdecomp.runtime.status import Status
-from scpdecomp.runtime.verdict import Claim, objective_size
+from scpdecomp.runtime.verdict import Claim, objective_floor, objective_size
 from scpdecomp.solvers.batched.pieces import BlockFailure, BlockInfeasible
 from scpdecomp.solvers.conic import Outcome
 from scpdecomp.solvers.highs import Answer
@@ -33,8 +33,6 @@ FIRST_INFEASIBLE = "The first stage's constraints contradict each other."
 
 # The quantile of Student's t that gives a two-sided 95 % confidence interval.
 _QUANTILE = 0.975
-# An objective near zero is measured against this share of its coefficients.
-_COEFFICIENT_SHARE = 1e-2
 # The parameter entries that are loaded at once, which bounds the memory of a pass.
 _SLAB_ENTRIES = 100_000
 # The search for an infeasible scenario can stop early, so it loads only this many at once.
@@ -158,7 +156,7 @@ class ScenarioBlocks(Blocks):
         stages = (self.first.placed.forms, self._pilot)
         coefficients = sum(np.abs(forms.q).sum() + np.abs(forms.P).sum() for forms in stages)
         offset = sum(forms.offset[0] for forms in stages)
-        floor = min(_COEFFICIENT_SHARE * coefficients, 1.0) or 1.0
+        floor = objective_floor(coefficients)
         return objective_size(value, offset, floor, self.model.units.objective)
 
     def first_stage_set(self) -> Program:
